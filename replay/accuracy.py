@@ -9,9 +9,9 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from replay.common import SCORED_SETS, heading, load_feed, row
-from stream_tatsi.model import context, typical
-from stream_tatsi.model.corrector import Corrector
-from stream_tatsi.model.kriging import Kriging
+from stream_tatsi.model.correction.corrector import Corrector
+from stream_tatsi.model.network import analogs, components, context, profiles
+from stream_tatsi.model.network.kriging import Estimate, Kriging
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.evaluation import evaluate
 from stream_tatsi.offline.live import live_values
@@ -20,29 +20,34 @@ from stream_tatsi.service.cluster import partition_of
 from stream_tatsi.settings import changed
 
 
-def _silent(*arguments):
-    """In place of an estimator whose last two arguments are its mean and deviation."""
-    arguments[-2][:], arguments[-1][:] = 0, 1
+def _no_kriging(self, signals):
+    sensors = len(self.neighbours)
+    return Estimate(np.zeros(sensors, np.float32), np.ones(sensors, np.float32))
 
 
-def _hear_without_tatsi(self, *arguments, hear=context.Listener.hear):
-    hear(self, *arguments)
-    arguments[-1][:, context.TATSI] = arguments[-1][:, context.BASE]
+def _no_analogs(*arguments):
+    arguments[-1].mean[:], arguments[-1].deviation[:] = 0, 1
 
 
-KRIGING, ANALOGS = (Kriging, "estimate", _silent), (context, "look_up", _silent)
-WAVES = (context, "ride_waves", lambda *arguments: arguments[-1].fill(0))
+def _describe_without_tatsi(*arguments, describe=context.describe):
+    rows, memory = describe(*arguments)
+    rows[:, context.TATSI] = rows[:, context.BASE]
+    return rows, memory
+
+
+KRIGING, ANALOGS = (Kriging, "estimate", _no_kriging), (analogs, "look_up", _no_analogs)
+COMPONENTS = (components, "project", lambda *arguments: arguments[-1].fill(0))
 WITHOUT = {
     "nothing": [],
     "TATSI (the profile alone as base)": [
-        (typical, "TATSI_SHARE", 0.0),
-        (context.Listener, "hear", _hear_without_tatsi),
+        (profiles, "TATSI_SHARE", 0.0),
+        (context, "describe", _describe_without_tatsi),
     ],
-    "the profile (TATSI alone as base)": [(typical, "TATSI_SHARE", 1.0)],
+    "the profile (TATSI alone as base)": [(profiles, "TATSI_SHARE", 1.0)],
     "kriging": [KRIGING],
     "analogs": [ANALOGS],
-    "waves": [WAVES],
-    "all three uses of other sensors": [KRIGING, ANALOGS, WAVES],
+    "principal components": [COMPONENTS],
+    "all three uses of other sensors": [KRIGING, ANALOGS, COMPONENTS],
     "the trained corrector": [(Corrector, "trained", lambda self, *_: self)],
 }
 

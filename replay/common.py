@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stream_tatsi.formats.files.reader import read_feed
-from stream_tatsi.model.compiled import thread_count
+from stream_tatsi.model.numerics.compiled import thread_count
 from stream_tatsi.settings import Settings
 
 DATA = Path(os.environ.get("TRAFFIC_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from replay.common import heading, locate, rmse, row, run_measured, seconds
 from stream_tatsi import Tatsi
-from stream_tatsi.model.descent import first_factors
-from stream_tatsi.model.losses import TATSI
-from stream_tatsi.model.nmu import Solver
+from stream_tatsi.model.tatsi.descent import first_factors
+from stream_tatsi.model.tatsi.losses import TATSI
+from stream_tatsi.model.tatsi.nmu import Solver
 
 RANK = 20
 

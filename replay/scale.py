@@ -39,7 +39,7 @@ def seed_state(city, settings):
     feed = day_feed(city, DAYS - 1, settings)
     engine.refits.born, engine.refits.last_start = feed.slots.start - DAYS * SLOTS, feed.slots.start
     engine.roster.seat(set(city.ids))
-    for part in (engine.tracker, engine.screen):
+    for part in (engine.model, engine.screen):
         part.reset(np.arange(len(city.ids)), len(city.ids))
     for _ in run_through(engine, feed, lambda share: None):
         pass

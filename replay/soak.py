@@ -37,7 +37,7 @@ def main():
             )
         scored = scorable & (months == month) & np.isfinite(ours)
         errors = [np.sqrt(np.mean((guess[scored] - table.speeds[scored]) ** 2)) for guess in (ours, *simple)]
-        factors = engine.tracker.model.factors
+        factors = engine.model.fitted.factors
         largest = np.max([matrix.max() for matrix in (factors.sensor, factors.day, factors.slot)])
         row(month, round((process.memory_info().rss - start) / 2**20), round(1e3 * np.median(engine.refits.seconds)),
             f"{largest:.1f}", f"2^{np.log2(factors.regularization):.0f}", float(errors[0] / min(errors[1:])),

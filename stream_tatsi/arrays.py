@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_tatsi.errors import DamagedCheckpointError
+
 Array = NDArray[Any]
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]
@@ -13,6 +15,8 @@ Bools = NDArray[np.bool_]
 
 # Saved state: nested dicts and lists whose leaves are arrays or JSON values.
 State = dict[str, Any]
+
+NEVER = np.iinfo(np.int64).min // 2  # the slot of something that has not happened; safe to subtract from
 
 
 def resized(array: Array, size: int, fill: float, axis: int = 0) -> Array:
@@ -33,6 +37,25 @@ def frozen(array: Array) -> Array:
 
 def thawed(array: Array) -> Array:
     return array if array.flags.writeable else array.copy()
+
+
+def shaped(name: str, value: Any, dtype: type, *shape: int | None) -> Array:
+    """A stored array, once it is known to fit. Kernels check no index, so a wrong shape would corrupt memory.
+
+    None in `shape` allows any size.
+    """
+    if not isinstance(value, np.ndarray):
+        raise DamagedCheckpointError(f"{name} is not an array")
+    fits = value.ndim == len(shape) and all(want in (None, size) for want, size in zip(shape, value.shape, strict=True))
+    if value.dtype != dtype or not fits:
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise DamagedCheckpointError(f"{name} is {value.dtype}{list(value.shape)}, not {np.dtype(dtype)}[{wanted}]")
+    return value
+
+
+def check_indices(name: str, indices: Array, lowest: int, end: int) -> None:
+    if indices.size and not lowest <= indices.min() <= indices.max() < end:
+        raise DamagedCheckpointError(f"{name} points outside its table")
 
 
 def state_of(record: Any) -> State:

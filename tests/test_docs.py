@@ -10,8 +10,8 @@ import jsonschema
 import pytest
 
 from stream_tatsi.cli.main import commands
-from stream_tatsi.formats.decoder import Decoder
-from stream_tatsi.formats.schemas import json_schema
+from stream_tatsi.formats.messages.decoder import Decoder
+from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.formats.settings_file import load_settings
 from tests.support.reference import generated
 from tests.support.rig import COMMAND, ROOT, until

@@ -7,8 +7,8 @@ from stream_tatsi.cli import options
 from stream_tatsi.errors import BrokerError, InputError, SettingsError
 
 if TYPE_CHECKING:
-    from stream_tatsi.engine.clock import Reading
-    from stream_tatsi.formats.decoder import Rejection
+    from stream_tatsi.engine.time.clock import Reading
+    from stream_tatsi.formats.messages.decoder import Rejection
     from stream_tatsi.settings import Settings
 
 _SHOWN = 3
@@ -68,7 +68,7 @@ def _describe(readings: list["Reading"], rejections: list["Rejection"], settings
     import numpy as np
 
     from stream_tatsi.engine.outcomes import Outcome, judge_speeds
-    from stream_tatsi.engine.slots import show_ms
+    from stream_tatsi.engine.time.slots import show_ms
 
     for sensor, moment, speed, _ in readings[:_SHOWN]:
         outcome = Outcome(judge_speeds(np.array([speed]), settings.input)[0])

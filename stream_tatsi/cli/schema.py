@@ -7,6 +7,6 @@ import click
 @click.argument("message", type=click.Choice(["input", "output", "dead-letter"]))
 def command(message: str) -> None:
     """Print a message's JSON Schema."""
-    from stream_tatsi.formats.schemas import json_schema
+    from stream_tatsi.formats.messages.schemas import json_schema
 
     click.echo(json.dumps(json_schema(message), indent=2))

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints, State
+from stream_tatsi.arrays import NEVER, Array, Floats, Ints, State
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.intake import Queue, Readings, merge
@@ -15,11 +15,11 @@ from stream_tatsi.engine.receipts import Receipts
 from stream_tatsi.engine.refits import Refits
 from stream_tatsi.engine.roster import Roster
 from stream_tatsi.engine.screening import REASONS, Screen
-from stream_tatsi.engine.slots import LATEST_MS, SlotGrid
+from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
 from stream_tatsi.engine.window import MERGED, SCREENED, Window
 from stream_tatsi.errors import SettingsError
-from stream_tatsi.model.rehearsal import NEVER
-from stream_tatsi.model.tracker import Tracker
+from stream_tatsi.model.correction.pretended import Observations
+from stream_tatsi.model.live import LiveModel
 from stream_tatsi.settings import Settings, show_duration
 
 _RECEIPTS_LAST = timedelta(hours=6)
@@ -32,9 +32,9 @@ class Engine:
         self.grid = SlotGrid(time)
         self.window = Window(self.grid, time.window_days, -(-settings.output.revision_horizon // timedelta(1)))
         self.roster = Roster(settings.sensors.max_count)
-        self.tracker = Tracker(settings)
+        self.model = LiveModel(settings)
         self.screen = Screen(settings)
-        self.refits = Refits(settings, self.grid, self.window, self.tracker)
+        self.refits = Refits(settings, self.grid, self.window, self.model)
         self._ledger = Ledger(settings, self.grid, self.window)
         self._receipts = Receipts(time.slots_in(_RECEIPTS_LAST))
         self._on_time, self._late, self._strangers = Queue(), Queue(), Queue()
@@ -127,7 +127,7 @@ class Engine:
         return min((slot for slot in slots if slot is not None), default=None)
 
     def _forget_before(self, slot: int) -> int:
-        # Two days beyond the window, so that no survey still in use remembers the row's last owner.
+        # Two days beyond the window, so that no network still in use remembers the row's last owner.
         return min(self.window.oldest_slot(slot) - 2 * self.grid.per_day, slot - self._retirement)
 
     def _rows_expire(self, slot: int) -> bool:
@@ -144,7 +144,7 @@ class Engine:
         rows = self.roster.locate(ids)
         if len(rows) and rows.min() < 0:
             new = self.roster.seat({ids[at] for at in np.flatnonzero(rows < 0)})
-            self.tracker.reset(new, len(self.roster))
+            self.model.reset(new, len(self.roster))
             self.screen.reset(new, len(self.roster))
             rows = self.roster.locate(ids)
         return rows
@@ -157,7 +157,10 @@ class Engine:
             self._take_late(strangers, slot)
         speeds = self._settle(slot, self._on_time.take(slot))
         wanted = np.flatnonzero(np.isnan(speeds) & self.active_rows(slot))
-        cells, known, revised = self.tracker.step(slot, *self.grid.place(slot), speeds, wanted)
+        view = self.model.view(slot, *self.grid.place(slot), speeds)
+        cells, known = self.model.predict(view, wanted), view.knows(wanted)
+        ended = self.model.learn(view)
+        revised = ended and self.model.bridge(ended)
         modelled = estimates.TATSI if self.settings.model.correction else estimates.TATSI_ONLY
         self._ledger.first_values(slot, speeds, cells, np.where(known, modelled, estimates.RECENT))
         self._ledger.revise(revised, len(speeds))
@@ -220,7 +223,8 @@ class Engine:
             return "stuck"
         day.speeds[at, row] = speed
         self._ledger.late_value(row, slot, speed, now)
-        self._ledger.revise(self.tracker.hear_late(row, slot, float(speed)), len(self.roster))
+        for ended in self.model.learn_late(Observations(np.array([row]), np.array([slot]), np.array([speed]))):
+            self._ledger.revise(self.model.bridge(ended), len(self.roster))
         return None
 
     def _identity(self) -> dict[str, str]:
@@ -228,10 +232,10 @@ class Engine:
         time, unit = self.settings.time, self.settings.input.unit
         return {"time.slot": show_duration(time.slot), "time.timezone": time.timezone, "input.unit": unit}
 
-    def _parts(self) -> dict[str, Window | Roster | Tracker | Screen | Receipts | Queue | Refits]:
-        # Refits come last: restoring one in flight starts it, from the tracker's model.
+    def _parts(self) -> dict[str, Window | Roster | LiveModel | Screen | Receipts | Queue | Refits]:
+        # Refits come last: restoring one in flight starts it, from the model's model.
         return {
-            "window": self.window, "roster": self.roster, "tracker": self.tracker, "screen": self.screen,
+            "window": self.window, "roster": self.roster, "model": self.model, "screen": self.screen,
             "receipts": self._receipts, "on_time": self._on_time, "late": self._late,
             "strangers": self._strangers, "refits": self.refits,
         }  # fmt: skip
@@ -257,5 +261,5 @@ class Engine:
                 )
         engine.open_slot, engine.last_heard = state["open_slot"], state["last_heard"]
         for name, part in engine._parts().items():
-            part.restore(state[name])
+            part.restore(state[name], len(engine.roster)) if name == "model" else part.restore(state[name])
         return engine

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.engine.slots import SlotGrid
+from stream_tatsi.engine.time.slots import SlotGrid
 
 OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT = range(6)
 METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight")

@@ -12,7 +12,7 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Estimates
 from stream_tatsi.engine.intake import Readings
 from stream_tatsi.engine.outcomes import Outcome, as_speeds
-from stream_tatsi.engine.times import column_ms, moment_ms
+from stream_tatsi.engine.time.times import column_ms, moment_ms
 from stream_tatsi.settings import Settings
 
 

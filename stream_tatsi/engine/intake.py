@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints, State
-from stream_tatsi.model.compiled import kernel
+from stream_tatsi.model.numerics.compiled import kernel
 
 
 class Readings(NamedTuple):

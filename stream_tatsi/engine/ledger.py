@@ -4,9 +4,9 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.engine.estimates import BRIDGE, Batch
-from stream_tatsi.engine.slots import SlotGrid
+from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import PUBLISHED, Window
-from stream_tatsi.model.tracker import Cells
+from stream_tatsi.model.live import Cells
 from stream_tatsi.settings import Settings
 
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_tatsi.arrays import Floats, State, state_of
-from stream_tatsi.engine.slots import SlotGrid
+from stream_tatsi.arrays import Floats, State
+from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import Window, as_tensor
-from stream_tatsi.model.fitted import Fitted, Lesson, refit
-from stream_tatsi.model.tracker import Tracker
+from stream_tatsi.model.live import LiveModel
+from stream_tatsi.model.refit import Fitted, RefitPlan, refit
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -29,15 +29,15 @@ class Pending:
     adopt_at: int
     sensors: int
     days: list[tuple[int, Floats]]
-    lesson: Lesson
+    plan: RefitPlan
     overran: bool = False
     result: "Future[tuple[Fitted, float]]" = field(default_factory=Future)
     started: float = field(default_factory=time.monotonic)  # matters only to `is_overdue`
 
 
 class Refits:
-    def __init__(self, settings: Settings, grid: SlotGrid, window: Window, tracker: Tracker) -> None:
-        self._settings, self._grid, self._window, self._tracker = settings, grid, window, tracker
+    def __init__(self, settings: Settings, grid: SlotGrid, window: Window, model: LiveModel) -> None:
+        self._settings, self._grid, self._window, self._model = settings, grid, window, model
         self._every = settings.time.slots_in(settings.model.refit_every)
         self._allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
         self.pending: Pending | None = None
@@ -58,21 +58,21 @@ class Refits:
             return
         age, waited = closed + 1 - self.born, closed - self.last_start
         today = self._grid.day_of(closed + 1)
-        survey = self._tracker.model.survey
-        new_day = survey is not None and survey.targets[0] != today
+        network = self._model.fitted.network
+        new_day = network is not None and network.targets[0] != today
         if waited < min(self._every, max(age // 3, _FIRST_REFIT_SLOTS)) and not new_day:
             return
-        # The survey is daily, unless the network is young or some sensor that reports is not in it.
-        reporting = np.flatnonzero(self._tracker.last_reading > self.last_start)
-        resurvey = survey is None or new_day or age < 2 * self._grid.per_day
-        if survey is not None and not resurvey and len(reporting):
-            resurvey = reporting[-1] >= len(survey.known) or not survey.known[reporting].all()
+        # The network is renewed daily, unless the network is young or some sensor that reports is not in it.
+        reporting = np.flatnonzero(self._model.last_reading > self.last_start)
+        renew = network is None or new_day or age < 2 * self._grid.per_day
+        if network is not None and not renew and len(reporting):
+            renew = reporting[-1] >= len(network.known) or not network.known[reporting].all()
         steps = max(_STEPS_A_DAY * min(waited, self._grid.per_day) // self._grid.per_day, _FEWEST_STEPS)
-        examples = self._tracker.examples("live"), self._tracker.examples("bridge")
-        lesson = Lesson(*examples, steps, closed, today, bool(resurvey))
-        sensors = len(self._tracker.last_reading)
+        examples = self._model.live_practice.examples(), self._model.bridge_practice.examples()
+        plan = RefitPlan(*examples, steps, closed, today, bool(renew))
+        sensors = len(self._model.last_reading)
         self.last_start = closed
-        self._launch(Pending(closed + 1 + self._allowance, sensors, self._window.snapshot(), lesson))
+        self._launch(Pending(closed + 1 + self._allowance, sensors, self._window.snapshot(), plan))
 
     def holds_up(self, slot: int) -> bool:
         """Whether closing this slot has to wait for the refit."""
@@ -101,26 +101,27 @@ class Refits:
             log.error("A refit failed; carrying on with the previous model", exc_info=error)
             self.counts["failed"] += 1
             return
-        self._tracker.model, seconds = pending.result.result()
-        self.fitted_at = pending.lesson.slot
+        fitted, seconds = pending.result.result()
+        self._model.adopt(fitted)
+        self.fitted_at = pending.plan.slot
         self.counts["adopted"] += 1
         self.seconds = [*self.seconds[-999:], seconds]
 
     def start_over(self) -> None:
         """After a silence so long that nothing is left in the window."""
-        model = self._tracker.model
-        self._tracker.model = Fitted(model.live, model.bridge)
+        model = self._model.fitted
+        self._model.adopt(Fitted(model.live, model.bridge))
         self.pending = self.born = self.fitted_at = None
 
     def _launch(self, pending: Pending) -> None:
-        self.pending, model = pending, self._tracker.model
+        self.pending, model = pending, self._model.fitted
 
         def work() -> None:
             try:
                 speeds, days = as_tensor(self._grid, pending.days, pending.sensors)
                 ten, fitted = self._settings.input.ten_kmh, model
                 if len(days):
-                    fitted = refit(model, speeds, days, pending.lesson, self._settings.model, ten)
+                    fitted = refit(model, speeds, days, pending.plan, self._settings.model, ten)
                 pending.result.set_result((fitted, time.monotonic() - pending.started))
             except Exception as error:
                 pending.result.set_exception(error)
@@ -133,7 +134,7 @@ class Refits:
             "adopt_at": self.pending.adopt_at,
             "sensors": self.pending.sensors,
             "days": self.pending.days,
-            "lesson": state_of(self.pending.lesson),
+            "plan": self.pending.plan.state(),
             "overran": self.pending.overran,
         }
         return {
@@ -146,4 +147,4 @@ class Refits:
     def restore(self, state: State) -> None:
         self.born, self.last_start, self.fitted_at = state["born"], state["last_start"], state["fitted_at"]
         if pending := state["pending"]:
-            self._launch(Pending(**{**pending, "lesson": Lesson(**pending["lesson"])}))
+            self._launch(Pending(**{**pending, "plan": RefitPlan.restore(pending["plan"])}))

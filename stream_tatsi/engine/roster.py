@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Ints, State, resized
-from stream_tatsi.model.rehearsal import NEVER
+from stream_tatsi.arrays import NEVER, Array, Ints, State, resized
 
 
 class Roster:

@@ -8,7 +8,7 @@ members were taken back by the reading after. On a sound feed big drops last, an
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints, State, resized
-from stream_tatsi.model.compiled import kernel
+from stream_tatsi.model.numerics.compiled import kernel
 from stream_tatsi.settings import Settings
 
 SOUND, STUCK, SPIKE = range(3)

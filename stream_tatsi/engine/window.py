@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints, State, frozen, resized, state_of, thawed
-from stream_tatsi.engine.slots import SlotGrid
+from stream_tatsi.engine.time.slots import SlotGrid
 
 # A cell's mark: how often it has been published, and two flags.
 PUBLISHED, MERGED, SCREENED = 0x3FFF, 0x4000, 0x8000

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: TATSI, its live correction and intervals."""
+"""Arrays in, arrays out: the live step, the refit and hindsight."""

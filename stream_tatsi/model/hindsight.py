@@ -9,23 +9,26 @@ from collections.abc import Callable
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.model import anchors, context, features, intervals
-from stream_tatsi.model.compiled import kernel, thread_count
-from stream_tatsi.model.context import Listener
-from stream_tatsi.model.corrector import Corrector, packed
-from stream_tatsi.model.fitted import Factors, fit_factors
-from stream_tatsi.model.matmul import product
-from stream_tatsi.model.rehearsal import chance
-from stream_tatsi.model.survey import take_survey
+from stream_tatsi.model.correction import features, gap_ends, intervals
+from stream_tatsi.model.correction.corrector import Corrector, packed
+from stream_tatsi.model.correction.gap_ends import Scales
+from stream_tatsi.model.correction.intervals import Cases
+from stream_tatsi.model.correction.pretended import chance
+from stream_tatsi.model.factors import Factors, fit_factors
+from stream_tatsi.model.network import context
+from stream_tatsi.model.network.daily import learn_network
+from stream_tatsi.model.numerics.compiled import kernel, thread_count
+from stream_tatsi.model.numerics.matmul import product
 from stream_tatsi.settings import ModelSettings, Settings
 
 _FOLDS = 5  # neighbours are learned without the days that they are used on
 _EXAMPLES, _STEPS, _CHECK_ONE_IN = 400_000, 4000, 7
 _SHORT_GAP = 3
+_SLOT, _BEFORE, _AFTER = range(3)  # columns of a cell: its slot, and those of its gap's ends (-1 for none)
 
 
 @kernel
-def _ends(speeds: Floats) -> tuple[Ints, Ints]:
+def _nearest_readings(speeds: Floats) -> tuple[Ints, Ints]:
     """For each slot, the nearest reading at or before it and at or after it; -1 for none."""
     before, after = np.full(len(speeds), -1), np.full(len(speeds), -1)
     for t in range(len(speeds)):
@@ -41,7 +44,7 @@ def _patched(speeds: Floats) -> Floats:
     result = np.empty((speeds.shape[1], len(speeds)), np.float32)
     for i in range(len(speeds)):
         own = speeds[i]
-        before, after = _ends(own)
+        before, after = _nearest_readings(own)
         for t in range(len(own)):
             a, b = before[t], after[t]
             short = 0 <= a < t < b <= a + _SHORT_GAP + 1
@@ -51,54 +54,50 @@ def _patched(speeds: Floats) -> Floats:
 
 @kernel
 def _real_gaps(speeds: Floats) -> Ints:
-    """(slot, reading before, reading after) for every missing cell."""
-    before, after = _ends(speeds)
+    """Every missing cell."""
+    before, after = _nearest_readings(speeds)
     missing = np.flatnonzero(np.isnan(speeds))
     return np.column_stack((missing, before[missing], after[missing]))
 
 
 @kernel
 def _pretended_gaps(speeds: Floats, count: int, longest: int, seed: int, sensor: int) -> Ints:
-    before, after = _ends(speeds)
+    before, after = _nearest_readings(speeds)
     seen = np.flatnonzero(~np.isnan(speeds))
     cells = np.empty((min(count, 3 * len(seen)), 3), np.int64)
     for n in range(len(cells)):
         t = seen[int(chance(seed, sensor, 0, n) * len(seen))]
         length = int(np.exp(max(1.2 * chance(seed, sensor, 1, n) - 0.2, 0) * np.log(longest)))
         first = t - int(chance(seed, sensor, 2, n) * length)
-        cells[n, 0] = t
-        cells[n, 1] = before[first - 1] if first > 0 else -1
-        cells[n, 2] = after[first + length] if first + length < len(speeds) else -1
+        cells[n, _SLOT] = t
+        cells[n, _BEFORE] = before[first - 1] if first > 0 else -1
+        cells[n, _AFTER] = after[first + length] if first + length < len(speeds) else -1
     return cells
 
 
 @kernel
-def _ask(
-    rows: Floats, speeds: Floats, cells: Ints, keep: Floats, hours: float, ten: float, plain: int
-) -> tuple[Floats, Floats]:
-    """Examples and questions for one sensor's cells."""
+def _cases(rows: Floats, speeds: Floats, cells: Ints, scales: Scales, tatsi_only: bool) -> Cases:
+    """For one sensor's `cells`, from its context rows[slot] and speeds[slot]."""
     seen = np.flatnonzero(~np.isnan(speeds))
-    held = np.empty((2, len(speeds), anchors.WIDTH), np.float32)
+    ends = np.empty((2, len(speeds), gap_ends.WIDTH), np.float32)  # reached forwards, and backwards
     for side in range(2):
-        anchor, last = np.zeros(anchors.WIDTH, np.float32), 0
+        end, last = np.zeros(gap_ends.WIDTH, np.float32), 0
         for n in range(len(seen)):
             t = seen[-1 - n] if side else seen[n]
-            anchors.absorb(anchor, rows[t], speeds[t], max(abs(t - last), 1), keep)
+            gap_ends.move(end, rows[t], speeds[t], max(abs(t - last), 1), scales.keep)
             last = t
-            for column in range(anchors.WIDTH):
-                held[side, t, column] = anchor[column]
-    examples = np.empty((len(cells), features.BRIDGE_WIDTH + 2), np.float32)
-    questions, nothing = np.empty((len(cells), 3), np.float32), np.zeros(anchors.WIDTH, np.float32)
+            for column in range(gap_ends.WIDTH):
+                ends[side, t, column] = end[column]
+    cases, nothing = intervals.new_cases(len(cells), features.BRIDGE_WIDTH), np.zeros(gap_ends.WIDTH, np.float32)
     for n in range(len(cells)):
-        t, a, b = cells[n, 0], cells[n, 1], cells[n, 2]
+        t, a, b = cells[n, _SLOT], cells[n, _BEFORE], cells[n, _AFTER]
         since, until = t - a if a >= 0 else features.FAR, b - t if b >= 0 else features.FAR
-        before, after = held[0, a] if a >= 0 else nothing, held[1, b] if b >= 0 else nothing
-        following = rows[min(t + 1, len(rows) - 1)]
-        guess = features.bridge_row(rows[t], following, before, since, after, until, hours, ten, examples[n])
-        guess = guess if plain < 0 else rows[t, plain]
-        intervals.pose(guess, min(since, until), hours, questions[n])
-        examples[n, -2], examples[n, -1] = (speeds[t] - guess) / ten, questions[n, intervals.USUAL]
-    return examples, questions
+        before, after = ends[0, a] if a >= 0 else nothing, ends[1, b] if b >= 0 else nothing
+        following, out = rows[min(t + 1, len(rows) - 1)], cases.examples[n]
+        guess = features.bridge_row(rows[t], following, before, since, after, until, scales.hours, scales.ten, out)
+        guess = rows[t, context.TATSI] if tatsi_only else guess
+        intervals.note_guess(cases, n, guess, speeds[t], min(since, until), scales)
+    return cases
 
 
 def _factorise(tensor: Floats, days: Ints, wanted: Ints, settings: ModelSettings) -> tuple[Factors, list[Floats]]:
@@ -123,16 +122,18 @@ def _contexts(
             factors, matrices = _factorise(tensor, days, days, model)
         else:  # or TATSI would have seen the very cells that the corrector practises on
             factors, matrices = _factorise(np.ascontiguousarray(tensor[:, ~unseen]), days[~unseen], days, model)
-        survey = take_survey(tensor.copy(), days, matrices, targets, ten, model.seed, threads, unseen & (len(days) > 2))
+        left_out = unseen & (len(days) > 2)
+        network = learn_network(tensor.copy(), days, matrices, targets, ten, model.seed, threads, left_out)
         for target, day in enumerate(targets):
             slots = np.flatnonzero(places[:, 0] == day)
             tatsi = product(factors.slot * factors.day_rows(np.array([day])), factors.sensor.T).copy()
-            listener = Listener.new(per_day, ten, len(speeds))
+            memory = context.with_rows(None, np.arange(len(speeds)), len(speeds))
             rows = np.empty((len(slots), len(speeds), context.WIDTH), np.float32)
             # Running in from the evening before gives the day's first slots their recent past.
             for t in range(max(slots[0] - per_day // 8, 0), slots[-1] + 1):
                 position = int(places[t, 1])
-                listener.hear(patched[t], survey, target, position, tatsi[position], rows[max(t - slots[0], 0)])
+                moment = context.Moment(network, target, position, tatsi[position])
+                rows[max(t - slots[0], 0)], memory = context.describe(patched[t], moment, 24 / per_day, ten, memory)
             result[:, slots[0] : slots[-1] + 1] = rows.transpose(1, 0, 2)
             step()
     return result
@@ -149,36 +150,32 @@ def complete(
     """
     contexts = _contexts(speeds, tensor, days, places, settings, step)
     per_day, ten, seed = tensor.shape[2], settings.input.ten_kmh, settings.model.seed
-    correct, hours = settings.model.correction, 24 / per_day
-    scales = (anchors.memory(hours), hours, ten, -1 if correct else context.TATSI)
+    correct, scales = settings.model.correction, Scales.of(per_day, ten)
 
-    def ask(i: int, cells: Ints) -> tuple[Floats, Floats]:
-        return _ask(contexts[i].astype(np.float32), speeds[i], cells, *scales)
+    def cases_of(i: int, cells: Ints) -> Cases:
+        return _cases(contexts[i].astype(np.float32), speeds[i], cells, scales, not correct)
 
-    lessons, checks = [], []
+    training, checks = [], []
     for i, own in enumerate(speeds):
         cells = _pretended_gaps(own, -(-_EXAMPLES // len(speeds)), 3 * per_day // 2, seed, i)
-        examples, questions = ask(i, cells)
+        examples, guesses = cases_of(i, cells)
         # Whole stretches are kept for calibration: cells next to a trained one would flatter it.
-        check = (cells[:, 0] // max(per_day // 4, 1) + i) % _CHECK_ONE_IN == 0
-        lessons.append(packed(examples[~check]))
-        checks.append((examples[check], questions[check], own[cells[check, 0]]))
-    corrector = Corrector.new(features.BRIDGE_TERMS, features.BRIDGE_WIDTH, seed)
-    corrector = corrector.trained([np.concatenate(lessons)], _STEPS, [seed], correct)
-    calibration = intervals.new_calibration()
+        check = (cells[:, _SLOT] // max(per_day // 4, 1) + i) % _CHECK_ONE_IN == 0
+        training.append(packed(examples[~check]))
+        checks.append((examples[check], guesses[check], own[cells[check, _SLOT]]))
+    corrector = Corrector.new(features.BRIDGE, seed).trained([np.concatenate(training)], _STEPS, [seed], correct)
+    calibration, limits = intervals.new_calibration(), intervals.Range.of(settings.input)
 
-    def answer(questions: Floats, outputs: Floats) -> Floats:
-        return intervals.answer(questions, outputs, calibration, ten, *intervals.limits(settings.input))
-
-    examples, questions, truth = (np.concatenate(column) for column in zip(*checks, strict=True))
+    examples, guesses, truth = (np.concatenate(column) for column in zip(*checks, strict=True))
     outputs, order = corrector.apply(examples, correct), np.random.default_rng(seed).permutation(len(truth))
     for part in np.array_split(order, len(order) // 32 + 1):
-        asked = questions[part], outputs[part]
-        intervals.calibrate(*asked, answer(*asked), truth[part], ten, calibration)
+        estimates = intervals.estimate(guesses[part], outputs[part], calibration, ten, limits)
+        intervals.calibrate(guesses[part], outputs[part], estimates, truth[part], ten, calibration)
 
     result = np.full((*speeds.shape, 3), np.nan, np.float32)
     for i, own in enumerate(speeds):
         cells = _real_gaps(own)
-        examples, questions = ask(i, cells)
-        result[i, cells[:, 0]] = answer(questions, corrector.apply(examples, correct))
+        examples, guesses = cases_of(i, cells)
+        outputs = corrector.apply(examples, correct)
+        result[i, cells[:, _SLOT]] = intervals.estimate(guesses, outputs, calibration, ten, limits)
     return result

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_tatsi.arrays import Floats, Ints
+from stream_tatsi.model.network.profiles import is_weekend
 
 
 def latest_reading(speeds: Floats) -> Ints:
@@ -33,17 +34,15 @@ def typical_day(speeds: Floats, days: Ints, positions: Ints, hindsight: bool = F
     result = np.empty_like(speeds)
     slots_of = {day: np.flatnonzero(days == day) for day in np.unique(days).tolist()}
 
-    def is_weekend(day: int) -> int:
-        return int((day - 1) % 7 >= 5)
-
     def add(day: int) -> None:
         own = speeds[:, slots_of[day]]
-        sums[is_weekend(day)][:, :, positions[slots_of[day]]] += np.nan_to_num(own), ~np.isnan(own)
+        sums[int(is_weekend(day))][:, :, positions[slots_of[day]]] += np.nan_to_num(own), ~np.isnan(own)
 
     for day in slots_of if hindsight else ():
         add(day)
     for day, slots in slots_of.items():
-        total, count = sums[is_weekend(day)] + 0.1 * sums[1 - is_weekend(day)]
+        kind = int(is_weekend(day))
+        total, count = sums[kind] + 0.1 * sums[1 - kind]
         with np.errstate(invalid="ignore"):
             overall = total.sum(axis=1, keepdims=True) / count.sum(axis=1, keepdims=True)
             result[:, slots] = np.where(count > 0, total / count, overall)[:, positions[slots]]

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_tatsi.arrays import Floats, Ints
+from stream_tatsi.arrays import NEVER, Floats, Ints
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.intake import merge
 from stream_tatsi.engine.screening import REASONS, Screen
-from stream_tatsi.engine.slots import SlotGrid
+from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import as_tensor
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.model.hindsight import complete
-from stream_tatsi.model.rehearsal import NEVER
 from stream_tatsi.offline.live import Advance, Part, check_size
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Ints
-from stream_tatsi.formats.encoder import reading_text
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.formats.messages.encoder import reading_text
 
 _MAX_BYTES = 500_000
 _CHUNK = 20_000

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from stream_tatsi.engine.slots import SlotGrid
+from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.offline.charts import Frame
 from stream_tatsi.offline.evaluation import PRODUCT, Evaluation, Example
 from stream_tatsi.offline.table import PATTERNS

@@ -15,7 +15,7 @@ import numpy as np
 from kafka import TopicPartition
 
 from stream_tatsi.arrays import Bools
-from stream_tatsi.engine.slots import to_ms
+from stream_tatsi.engine.time.slots import to_ms
 from stream_tatsi.errors import InputError, StreamTatsiError
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.table import SpeedTable

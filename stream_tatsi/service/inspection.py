@@ -7,8 +7,8 @@ from typing import Any
 
 from kafka import TopicPartition
 
-from stream_tatsi.engine.clock import Reading
-from stream_tatsi.formats.decoder import Decoder, Rejection
+from stream_tatsi.engine.time.clock import Reading
+from stream_tatsi.formats.messages.decoder import Decoder, Rejection
 from stream_tatsi.service import topics
 from stream_tatsi.service.cluster import Cluster
 from stream_tatsi.service.state_topic import state_topic_name

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from stream_tatsi.arrays import State
-from stream_tatsi.engine.clock import Reading, Sorted
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import METHODS, Batch
 from stream_tatsi.engine.intake import Readings
 from stream_tatsi.engine.outcomes import Outcome, as_speeds
-from stream_tatsi.engine.slots import LATEST_MS, show_ms
-from stream_tatsi.engine.watermark import Watermark
-from stream_tatsi.formats.decoder import Decoder, Rejection
-from stream_tatsi.formats.encoder import dead_letter, output_messages, reading_text
+from stream_tatsi.engine.time.clock import Reading, Sorted
+from stream_tatsi.engine.time.slots import LATEST_MS, show_ms
+from stream_tatsi.engine.time.watermark import Watermark
+from stream_tatsi.formats.messages.decoder import Decoder, Rejection
+from stream_tatsi.formats.messages.encoder import dead_letter, output_messages, reading_text
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.metrics import Metrics
 from stream_tatsi.service.outbox import Outbox

@@ -11,8 +11,7 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.slots import show_ms
-from stream_tatsi.model import scorecard
+from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.service.member import Held, Member
 from stream_tatsi.service.pulse import Pulse
 from stream_tatsi.service.shard import Shard
@@ -100,8 +99,8 @@ class Status:
             silent = np.flatnonzero(active & (gaps >= self._silent_slots))
             stuck = np.flatnonzero(active & engine.screen.stuck)
             longest = silent[np.argsort(-gaps[silent], kind="stable")[:_LISTED]]
-            factors, fitted_at = engine.tracker.model.factors, engine.refits.fitted_at or engine.refits.born
-            believed = engine.tracker.last_reading == last
+            factors, fitted_at = engine.model.fitted.factors, engine.refits.fitted_at or engine.refits.born
+            believed = engine.model.last_reading == last
             return {
                 "shard": shard.name,
                 "partitions": shard.partitions,
@@ -122,7 +121,7 @@ class Status:
                 "refit_loss": factors and factors.loss,
                 "regularization": factors and factors.regularization,
                 "checkpoint_age_seconds": time.time() - held.checkpoints.saved_at if shard.changed else 0.0,
-                "scores": scorecard.scores(engine.tracker.card),
+                "scores": engine.model.scores.figures(),
                 "silent": [
                     {"sensor_id": engine.roster.ids[row], "seconds": int(gaps[row]) * seconds} for row in longest
                 ],

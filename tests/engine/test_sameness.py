@@ -80,12 +80,12 @@ def test_changed_settings_carry_the_data_over(feed, change):
     values = engine.advance(int(feed.times[-1])).named(engine.roster.ids, engine.grid)
     assert engine.refits.counts["adopted"] and not engine.refits.counts["failed"]
     assert "recent" not in values.method and np.isfinite(values.speed).all()
-    assert engine.tracker.model.factors.sensor.shape[1] == engine.settings.model.rank
+    assert engine.model.fitted.factors.sensor.shape[1] == engine.settings.model.rank
 
 
 @pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *_: np.full((16, 32), np.nan, np.float32)])
 def test_a_failed_refit_leaves_the_old_model_in_use(feed, monkeypatch, fault):
-    monkeypatch.setattr("stream_tatsi.model.survey.learn_waves", fault)
+    monkeypatch.setattr("stream_tatsi.model.network.components.learn_loadings", fault)
     engine = Engine(feed.settings)
     engine.observe(feed.readings(slice(None)))
     assert np.isfinite(engine.advance(int(feed.times[-1])).values).all()

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_tatsi.engine.clock import PartitionClock
-from stream_tatsi.engine.slots import SlotGrid
-from stream_tatsi.engine.watermark import Watermark
+from stream_tatsi.engine.time.clock import PartitionClock
+from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.engine.time.watermark import Watermark
 from stream_tatsi.settings import Settings
 
 T0, MINUTE, DAY = 1_713_139_200_000, 60_000, 86_400_000

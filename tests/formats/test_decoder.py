@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_tatsi.formats.decoder import MAX_REJECTIONS, Decoder
-from stream_tatsi.formats.encoder import dead_letter
-from stream_tatsi.formats.schemas import json_schema
+from stream_tatsi.formats.messages.decoder import MAX_REJECTIONS, Decoder
+from stream_tatsi.formats.messages.encoder import dead_letter
+from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.settings import Settings
 
 MOMENT = 1_543_238_584_000

@@ -5,13 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_tatsi.model import corrector, kriging, neighbours, waves
-from stream_tatsi.model.compiled import in_threads
-from stream_tatsi.model.matmul import product
+from stream_tatsi.model.correction import corrector
+from stream_tatsi.model.network import components, kriging, neighbours
+from stream_tatsi.model.numerics.compiled import in_threads
+from stream_tatsi.model.numerics.matmul import product
 
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def named(terms, cues):
+    return corrector.Features(tuple(f"t{n}" for n in range(terms)), tuple(f"c{n}" for n in range(cues)))
 
 
 @given(st.integers(1, 40), st.integers(1, 600), st.integers(1, 70))
@@ -39,8 +44,7 @@ def test_kriging_is_the_gaussian_conditional_on_whoever_reported():
     model = kriging.learn(residuals, np.zeros((0, 400), np.int8), others, ones, 2, ones[:, 0] / 10, 1)
     signals, trust = normal(2, sensors, seed=2), np.ones((2, sensors), np.float32)
     signals[0, 3] = trust[0, 3] = 0
-    mean, deviation = np.empty((2, sensors), np.float32)
-    model.estimate(signals, trust, mean, deviation)
+    mean, deviation = model.estimate(kriging.Signals(signals, trust))
     for i in range(sensors):
         table = model.covariance[i // 16, :, :, i % 16].astype(float)
         assert table[0, -1] == pytest.approx(
@@ -54,10 +58,10 @@ def test_kriging_is_the_gaussian_conditional_on_whoever_reported():
         assert deviation[i] ** 2 == pytest.approx(table[-1, -1] - weights @ table[heard, -1], rel=1e-3)
 
 
-def test_waves_leave_the_sensor_itself_out():
-    loadings = waves.learn_waves(normal(40, 3) @ normal(3, 500, seed=1) + normal(40, 500, seed=2), seed=0)
+def test_principal_components_leave_the_sensor_itself_out():
+    loadings = components.learn_loadings(normal(40, 3) @ normal(3, 500, seed=1) + normal(40, 500, seed=2), seed=0)
     signal, found = normal(40, seed=3), np.empty(40, np.float32)
-    waves.ride_waves(loadings, 2.0, signal, np.ones(40, np.float32), found)
+    components.project(loadings, 2.0, signal, np.ones(40, np.float32), found)
     covariance = loadings.astype(float) @ loadings.T
     for i in range(40):
         rest = np.arange(40) != i
@@ -66,8 +70,8 @@ def test_waves_leave_the_sensor_itself_out():
 
 
 def test_the_correctors_gradient_matches_finite_differences():
-    net, examples = corrector.Corrector.new(3, 7, seed=0), normal(8, 9)
-    weights = net.state[0] + 0.1 * normal(net.state.shape[1], seed=1)
+    net, examples = corrector.Corrector.new(named(3, 4), seed=0), normal(8, 9)
+    weights = net.parameters[0] + 0.1 * normal(net.parameters.shape[1], seed=1)
     examples[:, -1] = 0.7
 
     def loss(values):
@@ -91,9 +95,25 @@ def test_the_corrector_learns_a_weight_that_depends_on_a_cue_and_its_quantiles()
     examples = normal(40_000, 5)
     noise = normal(40_000, seed=1) * np.where(examples[:, 2] > 0, 0.5, 0.1)
     examples[:, 3], examples[:, 4] = np.tanh(examples[:, 2]) * examples[:, 0] + noise, 1
-    net = corrector.Corrector.new(2, 3, seed=0).trained([corrector.packed(examples)], 450, [0])
+    net = corrector.Corrector.new(named(2, 1), seed=0).trained([corrector.packed(examples)], 450, [0])
     correction, down, up = net.apply(examples).T
     error = examples[:, 3] - correction
     assert error.std() < 1.1 * noise.std()
     assert 0.86 < np.mean((-down < error) & (error < up)) < 0.95
     assert up[examples[:, 2] > 0.5].mean() > 2 * up[examples[:, 2] < -0.5].mean()
+
+
+@given(st.permutations(range(40)), st.permutations(range(9)), st.integers(1, 40), st.integers(1, 9))
+def test_weights_follow_their_features_when_some_are_added_dropped_or_moved(terms, cues, kept_terms, kept_cues):
+    old = named(30, 6)
+    new = corrector.Features(tuple(f"t{n}" for n in terms[:kept_terms]), tuple(f"c{n}" for n in cues[:kept_cues]))
+    net, examples = corrector.Corrector.new(old, seed=0), normal(20, old.width + 2)
+    net.parameters[:] += 0.1 * normal(*net.parameters.shape, seed=1)
+    moved = corrector.rearranged(examples, old, new)
+    for column, name in enumerate(new.terms + new.cues):
+        if name not in old.terms + old.cues:
+            moved[:, column] = 3  # old weights must make nothing of it
+    examples[:, [n for n, name in enumerate(old.terms + old.cues) if name not in new.terms + new.cues]] = 0
+    restored = corrector.Corrector.restore(net.state(), new)
+    np.testing.assert_allclose(restored.apply(moved), net.apply(examples), atol=1e-5)
+    np.testing.assert_array_equal(moved[:, -2:], examples[:, -2:])

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_tatsi import Tatsi
-from stream_tatsi.model import nmu
-from stream_tatsi.model.descent import first_factors
-from stream_tatsi.model.losses import LOSSES
+from stream_tatsi.model.tatsi import nmu
+from stream_tatsi.model.tatsi.descent import first_factors
+from stream_tatsi.model.tatsi.losses import LOSSES
 from stream_tatsi.offline.city import simulate
 from tests.support.data import real
 
@@ -178,7 +178,7 @@ def test_bad_arguments_are_named(name, value):
 
 def test_kernels_release_the_gil_and_come_from_the_cache():
     script = (
-        "import numpy, stream_tatsi; from stream_tatsi.model.dense import _slab_sums as k;"
+        "import numpy, stream_tatsi; from stream_tatsi.model.tatsi.dense import _slab_sums as k;"
         "stream_tatsi.Tatsi(2, 0.1, 2).fit(numpy.ones((2, 2, 2)));"
         "print(k.targetoptions['nogil'], len(k.stats.cache_hits))"
     )

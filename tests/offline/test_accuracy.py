@@ -5,7 +5,7 @@ import pytest
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.formats.files.reader import read_feed
-from stream_tatsi.model import scorecard
+from stream_tatsi.model.correction.scores import GAPS
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.evaluation import ALONE, PRODUCT, evaluate
@@ -77,7 +77,7 @@ def test_the_daemons_own_score_is_close_to_the_truth():
     table = SpeedTable.of(simulate(32, 5, 288).feed(complete=True))
     engine = Engine(table.feed.settings)
     assert sum(len(batch.rows) for batch in run_through(engine, table.feed, lambda share: None)) < 50
-    short, long = (scorecard.scores(engine.tracker.card)[gap] for gap in scorecard.GAPS)
+    short, long = (engine.model.scores.figures()[gap] for gap in GAPS)
     steps = [np.abs(table.speeds[:, lag:] - table.speeds[:, :-lag])[:, -288:].mean() for lag in (1, 6)]
     assert steps[0] * 0.9 < short["last_value_mae"] < steps[1]
     assert short["mae"] < short["last_value_mae"] and short["rmse"] < long["rmse"] < long["last_value_rmse"]

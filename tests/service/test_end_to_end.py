@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stream_tatsi.formats.files.reader import read_feed
-from stream_tatsi.formats.schemas import json_schema
+from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import Settings
 from tests.support.data import MONDAY, reading, real, stamp, write_csv

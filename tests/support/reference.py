@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from datetime import timedelta
 
-from stream_tatsi.formats.schemas import json_schema
+from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.service.metrics import MEMBER_GAUGES, PREFIX, Metrics
 from stream_tatsi.settings import Settings, show_duration
 from tests.support.rig import ROOT
@@ -25,12 +25,16 @@ def _settings():
             yield f"| `{key}` | {_default(field.default)} | {field.description} |\n"
 
 
-def _metrics():
+def metric_families():
     metrics = Metrics()
     shard = defaultdict(int, shard="all", lag={"0": 0}, scores={"short": defaultdict(int)})
     metrics.watch(lambda: {**dict.fromkeys(MEMBER_GAUGES, 0), "shards": [shard]})
+    return metrics.registry.collect()
+
+
+def _metrics():
     yield "\n| Name | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n"
-    for family in metrics.registry.collect():
+    for family in metric_families():
         if family.name.startswith(PREFIX):
             name = family.name.removeprefix(PREFIX) + "_total" * (family.type == "counter")
             labels = ", ".join(f"`{label}`" for label in family.samples[0].labels if label != "le")

@@ -1,11 +1,12 @@
-"""A stored checkpoint of each format. `python -m tests.support.released FOLDER` writes one of the current."""
+"""A stored checkpoint of each format, with what its own release published next.
 
-import shutil
+`python -m tests.support.released FOLDER` writes one of the current format.
+"""
+
+import json
 import sys
 from pathlib import Path
 from types import SimpleNamespace
-
-import numpy as np
 
 from stream_tatsi.formats.checkpoint import Encoder
 from stream_tatsi.service.disk_store import DiskStore
@@ -16,6 +17,7 @@ from tests.support.data import MONDAY
 
 SETTINGS = Settings(time={"slot": "1h"}, model={"rank": 3})
 SAVED_AFTER = 50  # hours, with a refit in flight
+LAST_HOUR = 73
 
 
 def speed(sensor, hour):
@@ -39,22 +41,22 @@ def make(state):
     return Shard("all", [0], SETTINGS, state, outbox, Metrics()), sent
 
 
-def carry_on(folder):
-    """What the shard holds after going on from the stored checkpoint, and what it should."""
-    shard, sent = make(DiskStore(folder, "all").copies()[-1].read())
-    play(shard, range(SAVED_AFTER, 73))
-    window = np.concatenate([speeds for _, speeds in shard.engine.window.snapshot()])[:71]
-    wanted = [
-        [-1 if sensor == 2 and hour % 7 == 6 else speed(sensor, hour) for sensor in range(3)] for hour in range(71)
-    ]
-    first_values = [value for _, value in sent if b'"revision":0' in value]
-    found = np.nan_to_num(window, nan=-1).tolist(), shard.offsets, sum(b'"tatsi"' in value for value in first_values)
-    return (*found, shard.engine.refits.counts["failed"]), (wanted, {0: 3 * 73 - 10}, 4, 0)
+def carry_on(state):
+    """The shard, and what it has published, after another day from a stored state."""
+    shard, sent = make(state)
+    play(shard, range(SAVED_AFTER, LAST_HOUR))
+    return shard, [json.loads(value) for _, value in sent]
+
+
+def stored(folder):
+    return DiskStore(folder, "all").copies()[-1].read()
 
 
 if __name__ == "__main__":
-    shard, _ = make(None)
+    folder, (shard, _) = Path(sys.argv[1]), make(None)
     play(shard, range(SAVED_AFTER))
     assert shard.engine.refits.pending is not None
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
-    DiskStore(Path(sys.argv[1]), "all").save(Encoder().encode(shard.state(), {"sequence": 1}))
+    folder.mkdir()
+    DiskStore(folder, "all").save(Encoder().encode(shard.state(), {"sequence": 1}))
+    lines = ",\n".join(map(json.dumps, carry_on(stored(folder))[1]))
+    (folder / "published.json").write_text(f"[\n{lines}\n]\n")

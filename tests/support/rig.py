@@ -16,7 +16,7 @@ from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.formats.encoder import output_messages
+from stream_tatsi.formats.messages.encoder import output_messages
 from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.offline.live import run_through
 from stream_tatsi.service import topics

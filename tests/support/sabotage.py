@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from stream_tatsi.cli.main import main
-from stream_tatsi.model import fitted
+from stream_tatsi.model import refit
 from stream_tatsi.service import daemon, shard, state_topic
 
 fault, argument = sys.argv.pop(1), sys.argv.pop(1)
@@ -32,7 +32,7 @@ def fail_while_marked(*_):
 
 
 FAULTS = {
-    "die-in-refit": (fitted.Corrector, "trained", die_on_nth_call),
+    "die-in-refit": (refit.Corrector, "trained", die_on_nth_call),
     "die-in-disk-checkpoint": (os, "fsync", die_on_nth_call),
     "die-before-manifest": (
         state_topic.StateTopic,
@@ -41,7 +41,7 @@ FAULTS = {
     ),
     "die-publishing": (shard, "output_messages", die_on_nth_call),
     "little-room": (shard.Shard, "crowded", lambda _: setattr(shard, "_MOST_WAITING", int(argument))),
-    "slow-refit": (fitted, "fit_factors", hang_while_marked),
+    "slow-refit": (refit, "fit_factors", hang_while_marked),
     "stuck-loop": (shard.Shard, "tick", hang_while_marked),
     "full-disk": (os, "fsync", fail_while_marked),
 }

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
-from stream_tatsi.engine.slots import LATEST_MS, MILLISECOND, to_ms
+from stream_tatsi.engine.time.slots import LATEST_MS, MILLISECOND, to_ms
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files import names, timeline
 from stream_tatsi.formats.files.binary import open_parquet, open_workbook

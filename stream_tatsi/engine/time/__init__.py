@@ -1,0 +1,1 @@
+"""Slots, zones, the partitions' clocks and the watermark."""

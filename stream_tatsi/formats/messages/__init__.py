@@ -1,0 +1,1 @@
+"""Kafka messages: readings in, estimates and dead letters out."""

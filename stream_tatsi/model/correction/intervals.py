@@ -1,0 +1,93 @@
+"""Turning the corrector's output into speeds with 90% intervals, both calibrated on fresh readings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_tatsi.arrays import Array, Floats
+from stream_tatsi.model.correction.corrector import CORRECTION, DOWN, ERROR, TARGETS, UP, USUAL_ERROR
+from stream_tatsi.model.correction.gap_ends import Scales
+from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.settings import InputSettings
+
+COVERAGE = 0.9
+_BAND_HOURS = np.array([0.25, 0.75, 2, 5])  # gaps are calibrated in bands of length
+
+SPEED, LOWER, UPPER = range(3)  # columns of an estimate
+_GUESS, _USUAL, _BAND = range(3)  # columns of a guess: the speed, its usual error in tens of km/h, its gap's band
+
+# Columns of a band's calibration. _STRETCH is the logarithm of a factor on the interval. The last two are
+# running sums of correction * needed correction, and of correction².
+_STRETCH, _CHECKS, _AGREEMENT, _BOLDNESS = range(4)
+CALIBRATION_SHAPE = len(_BAND_HOURS) + 2, _BOLDNESS + 1
+_TRUST_CHECKS = 20_000
+
+
+class Cases(NamedTuple):
+    """Cells as the corrector sees them."""
+
+    examples: Floats  # [cell, features and TARGETS]; the error is NaN where there is no reading to compare with
+    guesses: Floats  # [cell, (_GUESS, _USUAL, _BAND)]
+
+
+class Range(NamedTuple):
+    """Where an estimate may lie."""
+
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, settings: InputSettings) -> "Range":
+        # Zero is avoided wherever it would be read as no reading.
+        return cls(0.0 if settings.zero_is_standstill else min(0.5, settings.top_speed), settings.top_speed)
+
+
+def new_calibration() -> Array:
+    return np.zeros(CALIBRATION_SHAPE)
+
+
+@kernel
+def new_cases(count: int, width: int) -> Cases:
+    return Cases(np.empty((count, width + TARGETS), np.float32), np.empty((count, 3), np.float32))
+
+
+@kernel
+def note_guess(cases: Cases, n: int, guess: float, truth: np.float32, gap: int, scales: Scales) -> None:
+    band = 0 if gap == 1 else 1
+    for limit in _BAND_HOURS:
+        band += gap > 1 and gap * scales.hours > limit
+    cases.guesses[n, _GUESS], cases.guesses[n, _BAND] = guess, band
+    cases.guesses[n, _USUAL] = 0.9 - 0.55 / (1 + gap * scales.hours)
+    cases.examples[n, ERROR], cases.examples[n, USUAL_ERROR] = (truth - guess) / scales.ten, cases.guesses[n, _USUAL]
+
+
+@kernel
+def estimate(guesses: Floats, outputs: Floats, calibration: Array, ten: float, limits: Range) -> Floats:
+    """[cell, (SPEED, LOWER, UPPER)], inside the plausible range."""
+    result = np.empty((len(guesses), 3), np.float32)
+    for n in range(len(guesses)):
+        band = calibration[int(guesses[n, _BAND])]
+        # A corrector that has overfitted, as it can on a handful of sensors, is believed only in part.
+        trust = min(max((band[_AGREEMENT] + 0.5) / (band[_BOLDNESS] + 1), 0.0), 1.0)
+        speed = min(max(guesses[n, _GUESS] + ten * trust * outputs[n, CORRECTION], limits.lowest), limits.highest)
+        reach = ten * guesses[n, _USUAL] * np.exp(band[_STRETCH])
+        result[n, SPEED] = speed
+        result[n, LOWER] = max(speed - max(reach * outputs[n, DOWN], 0.02), 0)
+        result[n, UPPER] = min(speed + max(reach * outputs[n, UP], 0.02), limits.highest)
+    return result
+
+
+@kernel
+def calibrate(
+    guesses: Floats, outputs: Floats, estimates: Floats, truth: Floats, ten: float, calibration: Array
+) -> None:
+    """Stretch after each miss and shrink after each hit, so that misses settle at one in ten."""
+    for n in range(len(truth)):
+        band = calibration[int(guesses[n, _BAND])]
+        missed = not estimates[n, LOWER] <= truth[n] <= estimates[n, UPPER]
+        band[_CHECKS] += 1
+        step = max(0.3 / np.sqrt(band[_CHECKS] + 4), 0.003)
+        band[_STRETCH] = min(max(band[_STRETCH] + step * (missed - (1 - COVERAGE)), -3), 3)
+        needed, fade = (truth[n] - guesses[n, _GUESS]) / ten, 1 - 1 / min(band[_CHECKS] / 2 + 200, _TRUST_CHECKS)
+        band[_AGREEMENT] = fade * band[_AGREEMENT] + outputs[n, CORRECTION] * needed
+        band[_BOLDNESS] = fade * band[_BOLDNESS] + outputs[n, CORRECTION] ** 2

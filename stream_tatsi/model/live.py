@@ -1,0 +1,235 @@
+"""The model's work for each slot: estimates for silent sensors, learning from the others, revisions for gaps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_tatsi.arrays import NEVER, Bools, Floats, Ints, State, shaped
+from stream_tatsi.model.correction import features, pretended
+from stream_tatsi.model.correction.cases import Gaps, bridge_cases, live_cases
+from stream_tatsi.model.correction.gap_ends import Scales
+from stream_tatsi.model.correction.practice import Practice
+from stream_tatsi.model.correction.pretended import TRUE_END, Ends, Observations
+from stream_tatsi.model.correction.recent import RecentSlots
+from stream_tatsi.model.correction.scores import Scores
+from stream_tatsi.model.network import context
+from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.refit import Fitted
+from stream_tatsi.settings import DAY_SECONDS, Settings
+
+MAX_HORIZON = 1440  # slots of a gap that can be revised, whatever the settings
+_EXAMPLES_A_DAY = 40_000
+_LIVE_EXAMPLES, _BRIDGE_EXAMPLES = 360_000, 160_000  # kept for training
+_LIVE_DRAWS, _BRIDGE_DRAWS = 0, 50  # streams of random numbers
+_BRIDGED_AT_ONCE = 50_000
+
+
+class Cells(NamedTuple):
+    """Estimates."""
+
+    rows: Ints
+    slots: Ints
+    values: Floats  # [cell, (speed, lower, upper)]
+    gaps: Ints  # slots since the sensor's last reading
+
+
+class SlotView(NamedTuple):
+    """A slot as the model sees it, before it has learned anything from it."""
+
+    slot: int
+    speeds: Floats  # [sensor], NaN without a reading
+    contexts: Floats  # [sensor, context.WIDTH]
+    memory: Floats  # as it will be after this slot
+
+    def knows(self, rows: Ints) -> Bools:
+        """Whether these sensors are in the fitted model, or too new for it."""
+        return np.asarray(self.contexts[rows, context.HISTORY] > 0)
+
+
+class EndedGaps(NamedTuple):
+    """Cells whose sensors have reported again."""
+
+    gaps: Gaps
+    returns: Ints  # [cell]: the slot of that reading
+
+
+@kernel
+def _tatsi_speeds(sensor: Floats, day: Floats, slot: Floats) -> Floats:
+    result = np.empty(len(sensor), np.float32)
+    for i in range(len(sensor)):
+        speed = np.float32(0)
+        for r in range(len(day)):
+            speed += sensor[i, r] * day[r] * slot[r]
+        result[i] = speed
+    return result
+
+
+@kernel
+def _contexts_or_none(known: Bools, speeds: Floats, ten: float, contexts: Floats) -> None:
+    for n in np.flatnonzero(~known):
+        context.describe_newcomer(speeds[n], ten, contexts[n])
+
+
+class LiveModel:
+    """Follows the feed slot by slot, between one refit and the next.
+
+    `view`, `predict` and `bridge` change nothing. `learn` and `learn_late` take readings in.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._per_day = DAY_SECONDS // int(settings.time.slot.total_seconds())
+        self._scales, self._seed = Scales.of(self._per_day, settings.input.ten_kmh), settings.model.seed
+        self._correct = settings.model.correction
+        self._revise = settings.output.revisions and self._correct
+        self._quota = max(-(-_EXAMPLES_A_DAY // self._per_day), 10)  # of pretended gaps in a slot
+        self._horizon = min(settings.time.slots_in(settings.output.revision_horizon), MAX_HORIZON)
+
+        self.fitted = Fitted.new(self._seed)
+        self.scores = Scores(self._scales.hours)
+        self.live_practice = Practice(features.LIVE, _LIVE_EXAMPLES, settings)
+        self.bridge_practice = Practice(features.BRIDGE, _BRIDGE_EXAMPLES, settings)
+        self._memory = context.with_rows(None, np.zeros(0, np.int64), 0)
+        self._ends = Ends.none()
+        # Late readings need their context even when nothing is revised.
+        self._recent = RecentSlots(max(self._horizon, 12) + 1)
+        self._today: tuple[Fitted, int, int, Floats] | None = None  # a cache for `_moment`
+
+    @property
+    def last_reading(self) -> Ints:
+        """Each sensor's latest slot with a reading that was believed."""
+        return self._ends.slots[:, TRUE_END]
+
+    def reset(self, rows: Ints, sensors: int) -> None:
+        """Make room for `sensors`, and forget these rows' past."""
+        self._memory = context.with_rows(self._memory, rows, sensors)
+        self._ends = self._ends.with_rows(rows, sensors)
+        self._recent.reset(rows, sensors)
+
+    def adopt(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+
+    def view(self, slot: int, day: int, position: int, speeds: Floats) -> SlotView:
+        """What the other sensors say about each, in the next slot, if it has these speeds."""
+        hours, ten, _ = self._scales
+        return SlotView(slot, speeds, *context.describe(speeds, self._moment(day, position), hours, ten, self._memory))
+
+    def predict(self, view: SlotView, rows: Ints) -> Cells:
+        """Estimates for these sensors, without their own readings in that slot."""
+        gaps = self._ends.gaps(rows, np.full(len(rows), view.slot))
+        cases = live_cases(gaps, view.contexts[rows], view.speeds[rows], self._scales, not self._correct)
+        return Cells(rows, gaps.slots, self.live_practice.predict(self.fitted.live, cases), gaps.lengths)
+
+    def learn(self, view: SlotView) -> EndedGaps | None:
+        """Move on to the viewed slot, and learn from its readings."""
+        self._memory = view.memory
+        self._recent.append(view.slot, view.contexts)
+        self.scores.age()
+        rows = np.flatnonzero(view.speeds == view.speeds)
+        seen = Observations(rows, np.full(len(rows), view.slot), view.speeds[rows])
+        self._recent.set_speeds(*seen)
+        self._practise(seen, self._quota)
+        ended = self._ended_by(seen)
+        pretended.move_ends(self._ends, seen, view.contexts[rows], self._scales, self._seed)
+        return ended
+
+    def learn_late(self, seen: Observations) -> list[EndedGaps]:
+        """Learn from readings for slots that have passed, sorted by sensor and then slot."""
+        firsts = np.flatnonzero(np.diff(seen.rows, prepend=-1))
+        ranks = np.arange(len(seen.rows)) - np.repeat(firsts, np.diff(firsts, append=len(seen.rows)))
+        order, ended = np.argsort(ranks, kind="stable"), []
+        # Each sensor's first reading, then each one's second, and so on: as if they had come slot by slot.
+        for turn in np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1):
+            these = seen.pick(turn)
+            known = self._recent.has(these.rows, these.slots)
+            self._recent.set_speeds(*these.pick(known))
+            self._practise(these.pick(known), -(-self._quota * len(turn) // len(self._ends.slots)))
+            newest = these.slots > self.last_reading[these.rows]
+            if gaps := self._ended_by(these.pick(newest & known)):
+                ended.append(gaps)
+            these = these.pick(newest)
+            contexts = np.ascontiguousarray(self._recent.cells(these.rows, these.slots)[:, : context.WIDTH])
+            _contexts_or_none(known[newest], these.speeds, self._scales.ten, contexts)
+            ages = np.maximum(self._recent.end - 1 - these.slots, 0)
+            context.remember_late(these.rows, ages, these.speeds, contexts, self._scales.hours, self._memory)
+            pretended.move_ends(self._ends, these, contexts, self._scales, self._seed)
+        return ended
+
+    def bridge(self, ended: EndedGaps) -> Cells:
+        """Estimates from both ends of each gap."""
+        gaps, values = ended.gaps, []
+        for start in range(0, len(gaps.rows), _BRIDGED_AT_ONCE):
+            part = slice(start, start + _BRIDGED_AT_ONCE)
+            some = gaps._replace(rows=gaps.rows[part], slots=gaps.slots[part], ends=gaps.ends[part])
+            cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales)
+            values.append(self.bridge_practice.predict(self.fitted.bridge, cases))
+        return Cells(gaps.rows, gaps.slots, np.concatenate(values), gaps.lengths)
+
+    def _moment(self, day: int, position: int) -> context.Moment:
+        fitted = self.fitted
+        if fitted.network is None or fitted.factors is None:
+            return context.Moment(None, 0, position, np.zeros(0, np.float32))
+        if self._today is None or self._today[0] is not fitted or self._today[1] != day:
+            # With few sensors today's row echoes each one's own readings. Pretended gaps would
+            # see through to them, and the corrector would learn to trust what real gaps lack.
+            sensors, rank = fitted.factors.sensor.shape
+            rows = fitted.factors.day_rows(np.array([day]), max(1 - rank / sensors, 0) if self._correct else 1)
+            self._today = fitted, day, fitted.network.target_for(day), rows[0]
+        *_, target, day_row = self._today
+        tatsi = _tatsi_speeds(fitted.factors.sensor, day_row, fitted.factors.slot[position])
+        return context.Moment(fitted.network, target, position, tatsi)
+
+    def _pretend(self, seen: Observations, quota: int, stream: int) -> Gaps:
+        readings, copies = pretended.draw(self._ends, seen, quota, self._seed, stream)
+        return self._ends.gaps(seen.rows[readings], seen.slots[readings], copies)
+
+    def _practise(self, seen: Observations, quota: int) -> None:
+        """Estimate some of these readings as though they were missing, before the ends have moved to them."""
+        gaps = self._pretend(seen, quota, _LIVE_DRAWS)
+        truth = self._recent.speeds(gaps.rows, gaps.slots)
+        cases = live_cases(gaps, self._recent.cells(gaps.rows, gaps.slots), truth, self._scales, not self._correct)
+        self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth), truth)
+        if self._revise:
+            whole = self._pretend(seen, quota, _BRIDGE_DRAWS)
+            slots = pretended.inside(whole, self._recent.first, self._seed)
+            truth = self._recent.speeds(whole.rows, slots)
+            usable = self._recent.has(whole.rows, slots) & (truth == truth)
+            gaps = whole._replace(rows=whole.rows[usable], slots=slots[usable], ends=whole.ends[usable])
+            cases = bridge_cases(gaps, whole.slots[usable], self._recent.ring, self._scales)
+            self.bridge_practice.learn(self.fitted.bridge, cases, truth[usable])
+
+    def _ended_by(self, seen: Observations) -> EndedGaps | None:
+        """The real gaps that these readings end, as far back as is revised."""
+        if not self._revise:
+            return None
+        last = self.last_reading[seen.rows]
+        firsts = np.maximum(last + 1, np.maximum(seen.slots - self._horizon, self._recent.first))
+        ending = np.flatnonzero((firsts < seen.slots) & (last != NEVER))
+        if not len(ending):
+            return None
+        rows, returns, lengths = seen.rows[ending], seen.slots[ending], (seen.slots - firsts)[ending]
+        ends = np.repeat(np.arange(len(ending)), lengths)
+        slots = np.arange(len(ends)) + (returns - lengths.cumsum())[ends]
+        known = self._recent.has(rows[ends], slots)
+        ends, slots = ends[known], slots[known]
+        gaps = Gaps(rows[ends], slots, ends, self._ends.values[rows, TRUE_END], last[ending])
+        return EndedGaps(gaps, returns[ends]) if len(ends) else None
+
+    def state(self) -> State:
+        return {
+            "fitted": self.fitted.state(),
+            "scores": self.scores.state(),
+            "memory": self._memory,
+            "ends": self._ends._asdict(),
+            "recent": self._recent.state(),
+            "live": self.live_practice.state(),
+            "bridge": self.bridge_practice.state(),
+        }
+
+    def restore(self, state: State, sensors: int) -> None:
+        self.fitted = Fitted.restore(state["fitted"], sensors, self._per_day)
+        self.scores.restore(state["scores"])
+        self._memory = shaped("the context's memory", state["memory"], np.float32, context.MEMORY_ROWS, sensors)
+        self._ends = Ends.restore(state["ends"], sensors)
+        self._recent.restore(state["recent"], sensors)
+        self.live_practice.restore(state["live"])
+        self.bridge_practice.restore(state["bridge"])

@@ -1,0 +1,1 @@
+"""What other days and other sensors say about a speed: profiles, neighbours, kriging and analogs."""

@@ -1,0 +1,111 @@
+"""What is learned about the road network once a day: its typical day, and who moves with whom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, freeze_fields, shaped, state_of
+from stream_tatsi.model.network import components, kriging, neighbours, profiles
+from stream_tatsi.model.network.kriging import Kriging
+from stream_tatsi.model.numerics.compiled import in_threads, spans
+from stream_tatsi.model.numerics.matmul import ROWS, padded
+
+# Neighbours that kriging uses as they are now, and how many of the best also as they were a little earlier.
+_LEVELS_NOW, _LEVELS_EARLIER = 16, 6
+_CHANGES_NOW, _CHANGES_EARLIER = 10, 4
+_ARCHIVE_PLACES = 288  # a day's analogs are no finer than five minutes
+
+
+def _archive_stride(slots: int) -> int:
+    return -(-slots // _ARCHIVE_PLACES)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The road network as the window shows it. It never changes: the next day gets a new one."""
+
+    targets: Ints  # the days that it describes, as date ordinals
+    base: Floats  # this and the next three as in `Profiles`
+    scale: Floats
+    summary: Floats
+    archive: Array
+    likeness: Floats  # [target, day]
+    strength: Floats  # [sensor, n], of the neighbours in `levels`
+    levels: Kriging  # of residuals
+    changes: Kriging  # of their changes from slot to slot
+    loadings: Floats  # [sensor, principal component]
+    noise: float  # the variance of a residual beside those components
+
+    def __post_init__(self) -> None:
+        freeze_fields(self)
+
+    @property
+    def known(self) -> Bools:
+        return self.summary[:, profiles.HISTORY] > 0
+
+    def target_for(self, day: int) -> int:
+        """The day itself, or after a long silence the one most like it."""
+        found = np.flatnonzero(self.targets == day)
+        return int(found[0] if len(found) else profiles.like_days(np.array([day]), self.targets).argmax())
+
+    def state(self) -> State:
+        return {**state_of(self), "levels": self.levels._asdict(), "changes": self.changes._asdict()}
+
+    @classmethod
+    def restore(cls, state: State, slots: int) -> "Network":
+        def stored(name: str, *shape: int | None, dtype: type = np.float32) -> Array:
+            return shaped(f"the network's {name}", state[name], dtype, *shape)
+
+        targets, summary = stored("targets", None, dtype=np.int64), stored("summary", None, profiles.SUMMARY_WIDTH)
+        likeness, sensors = stored("likeness", len(targets), None), len(summary)
+        return cls(
+            targets,
+            stored("base", len(targets), slots, sensors),
+            stored("scale", slots, sensors),
+            summary,
+            stored("archive", sensors, -(-slots // _archive_stride(slots)), likeness.shape[1], dtype=np.uint8),
+            likeness,
+            stored("strength", sensors, _LEVELS_NOW),
+            Kriging.restore(state["levels"], sensors, _LEVELS_NOW, _LEVELS_EARLIER),
+            Kriging.restore(state["changes"], sensors, _CHANGES_NOW, _CHANGES_EARLIER),
+            stored("loadings", padded(sensors, ROWS), components.COUNT),
+            float(state["noise"]),
+        )
+
+
+def learn_network(
+    speeds: Floats, days: Ints, factors: list[Floats], targets: Ints, ten: float, seed: int, threads: int,
+    unseen: Bools | None = None,
+) -> Network:  # fmt: skip
+    """From speeds[sensor, day, slot], which is overwritten. Neighbours are learned without the `unseen` days."""
+    sensors, _, slots = speeds.shape
+    sensor_factor, day_factor, slot_factor = factors
+    weights = profiles.like_days(np.concatenate([days, targets]), days)
+    sources = profiles.Sources(speeds, weights, sensor_factor, profiles.forecast_rows(day_factor, weights), slot_factor)
+    stride, parts = _archive_stride(slots), spans(sensors, threads)
+    typical = profiles.Profiles(
+        base=np.empty((len(targets), slots, sensors), np.float32),
+        scale=np.empty((slots, sensors), np.float32),
+        summary=np.empty((sensors, profiles.SUMMARY_WIDTH), np.float32),
+        archive=np.empty((sensors, -(-slots // stride), len(days)), np.uint8),
+    )
+    in_threads(lambda s: profiles.typical_days(sources, ten, stride, profiles.TATSI_SHARE, *s, typical), parts, threads)
+    if unseen is not None:
+        speeds[:, unseen] = np.nan
+    residuals = speeds.reshape(sensors, -1)
+
+    names, (level, change) = neighbours.candidates(residuals, seed, threads)
+    ridge = 1 / np.maximum(typical.summary[:, profiles.HISTORY], 0.25)
+    slow = np.empty(residuals.shape, np.int8)
+    keep = np.float32(np.exp(-24 / (slots * kriging.SLOW_HOURS)))
+    in_threads(lambda s: kriging.slow_mean(residuals, keep, *s, slow), parts, threads)
+    alike, strength = neighbours.strongest(names, 0.75 * level + 0.25 * change, _LEVELS_NOW)
+    levels = kriging.learn(residuals, slow, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
+    in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
+    changes = kriging.learn(residuals, slow[:0], *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)
+
+    # With few days for many sensors, more of each component is chance.
+    noise = 1 + min(sensors, 200) / 8 / len(days)
+    likeness = np.sqrt(weights[len(days) :])
+    loadings = components.learn_loadings(residuals, seed)
+    return Network(targets, *typical, likeness, strength, levels, changes, loadings, noise)

@@ -1,0 +1,193 @@
+"""The base that live values start from: TATSI's forecast for a day, blended with like days' readings.
+
+A day's own readings never enter its profile, so residuals in history look like residuals live.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_tatsi.arrays import Array, Floats, Ints
+from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+
+TATSI_SHARE = 0.3
+_OTHER_KIND, _SAME_WEEKDAY, _FADE_DAYS = 0.08, 1.7, 14.0
+_PROFILE_HOURS, _SPREAD_HOURS = 0.3, 0.6
+
+# Columns of a sensor's summary: its mean speed, the mean of its speeds above that, the usual size of its residual,
+# the usual size of its change from one slot to the next, and how many days' worth of readings it has.
+MEAN, TOP, SPREAD, STEP, HISTORY = range(5)
+SUMMARY_WIDTH = HISTORY + 1
+
+
+class Sources(NamedTuple):
+    """What profiles are made from. A "day or target" is each day of `speeds`, then each day to be described."""
+
+    speeds: Floats  # [sensor, day, slot]
+    weights: Floats  # [day or target, day], from `like_days`
+    sensor_factor: Floats  # [sensor, component]
+    day_factor: Floats  # [day or target, component], forecast from like days
+    slot_factor: Floats  # [slot, component]
+
+
+class Profiles(NamedTuple):
+    """Each sensor's typical day."""
+
+    base: Floats  # [target, slot, sensor]
+    scale: Floats  # [slot, sensor]: the usual size of a residual
+    summary: Floats  # [sensor, SUMMARY_WIDTH]
+    archive: Array  # [sensor, slot / stride, day]: speed in 64ths of TOP, plus 128 where it was not observed
+
+
+def is_weekend(days: Ints | int) -> Array:
+    """For date ordinals."""
+    return np.asarray((days - 1) % 7 >= 5)
+
+
+def like_days(targets: Ints, days: Ints) -> Floats:
+    """How much each of `days` says about each target, [target, day]. Days are date ordinals."""
+    target, day = targets[:, None], days[None, :]
+    same_kind = is_weekend(target) == is_weekend(day)
+    weights = np.where(same_kind, 1, _OTHER_KIND) * np.where((target - day) % 7, 1, _SAME_WEEKDAY)
+    weights *= np.exp(-np.minimum(np.abs(target - day), 60) / _FADE_DAYS) * (target != day)
+    return np.asarray(weights, np.float32)
+
+
+def forecast_rows(day_factor: Floats, weights: Floats) -> Floats:
+    """Day factors as the weighted mean of like days; a lone day stands for itself."""
+    share = weights.astype(np.float64) + 1e-9
+    share /= share.sum(axis=1, keepdims=True)
+    return np.asarray((share[:, :, None] * day_factor).sum(axis=1), np.float32)
+
+
+@kernel
+def _smooth(table: Floats, hours: float) -> None:
+    """A two-sided exponential mean down the rows, which are one day's slots and wrap at midnight."""
+    slots, width = table.shape
+    keep = np.float32(np.exp(-24 / (slots * hours)))
+    carry = np.zeros(width, np.float32)
+    for direction in (1, -1):
+        for step in range(-max(slots // 8, 2), slots):
+            row = table[(step if direction == 1 else slots - 1 - step) % slots]
+            for column in range(width):
+                carry[column] = keep * carry[column] + (np.float32(1) - keep) * row[column]
+            if step >= 0:
+                for column in range(width):
+                    row[column] = carry[column]
+        carry[:] = 0
+
+
+@kernel
+def _summarise(speeds: Floats, ten: float, summary: Floats) -> None:
+    flat = speeds.reshape(-1)
+    seen = flat[~np.isnan(flat)]
+    summary[MEAN] = seen.mean() if len(seen) else 5 * ten
+    fast = seen[seen >= summary[MEAN]]
+    summary[TOP] = max(fast.mean() if len(fast) else summary[MEAN], 0.1 * ten)
+    squares, steps = np.float32(0.25 * ten * ten), np.float32(1)
+    for at in range(1, len(flat)):
+        step = flat[at] - flat[at - 1]
+        squares += step * step if step == step else np.float32(0)
+        steps += np.float32(step == step)
+    summary[STEP] = np.sqrt(squares / steps)
+    summary[HISTORY] = len(seen) / speeds.shape[1]
+
+
+@kernel
+def _profile(filled: Floats, present: Floats, mixer: Floats, slots: int, mean: np.float32) -> Floats:
+    """[slot, day or target]: like days' smoothed mean, sharpened or softened as far as predicts a left-out day."""
+    tall, (days, wide) = len(filled), mixer.shape
+    profile, weight = aligned(tall, wide), aligned(tall, wide)
+    multiply(filled, mixer, profile, False)
+    multiply(present, mixer, weight, False)
+    _smooth(profile[:slots], _PROFILE_HOURS)
+    _smooth(weight[:slots], _PROFILE_HOURS)
+    prior = np.float32(1e-3)
+    for k in range(slots):
+        for target in range(wide):
+            profile[k, target] = (profile[k, target] + prior * mean) / (weight[k, target] + prior)
+    blur = profile.copy()
+    _smooth(blur[:slots], _PROFILE_HOURS)
+    agreement = size = np.float32(0)
+    for k in range(slots):
+        for day in range(days):
+            detail = present[k, day] * (profile[k, day] - blur[k, day])
+            agreement += detail * (filled[k, day] - profile[k, day])
+            size += detail * detail
+    # The doubt of two days' worth keeps a short history from deciding much.
+    sharpen = np.float32(min(max(float(agreement / (size + 1)) * days / (days + 2), -1.0), 1.5))
+    for k in range(slots):
+        for target in range(wide):
+            profile[k, target] += sharpen * (profile[k, target] - blur[k, target])
+    return profile
+
+
+@kernel
+def typical_days(
+    sources: Sources, ten: float, stride: int, tatsi_share: float, first: int, last: int, out: Profiles
+) -> None:
+    """Describe sensors first..last, and turn their speeds into scaled residuals in place."""
+    speeds, weights, sensor, rows, slot = sources
+    base, scale, summary, archive = out
+    _, days, slots = speeds.shape
+    rank, tall, wide = sensor.shape[1], padded(slots, ROWS), padded(len(weights), COLUMNS)
+    mixer, loadings, shapes = aligned(days, wide), aligned(rank, wide), aligned(tall, rank)
+    for day in range(days):
+        for target in range(len(weights)):
+            mixer[day, target] = weights[target, day]
+    for k in range(slots):
+        for r in range(rank):
+            shapes[k, r] = slot[k, r]
+    filled, present = aligned(tall, days), aligned(tall, days)
+    usual = aligned(tall, wide)
+    errors = np.zeros((slots, 2), np.float32)
+    share = np.float32(tatsi_share)
+    for i in range(first, last):
+        own = speeds[i]
+        _summarise(own, ten, summary[i])
+        for day in range(days):
+            for k in range(slots):
+                seen = own[day, k] == own[day, k]
+                filled[k, day], present[k, day] = own[day, k] if seen else np.float32(0), np.float32(seen)
+        profiles = _profile(filled, present, mixer, slots, summary[i, MEAN])
+        for r in range(rank):
+            for target in range(len(weights)):
+                loadings[r, target] = sensor[i, r] * rows[target, r]
+        multiply(shapes, loadings, usual, False)
+        ceiling = np.float32(2) * summary[i, TOP]
+        for k in range(slots):
+            for target in range(wide):
+                profile = max(profiles[k, target], np.float32(0))
+                usual[k, target] = profile + share * (min(usual[k, target], ceiling) - profile)
+            for target in range(len(base)):
+                base[target, k, i] = usual[k, days + target]
+            squares = count = np.float32(0)
+            for day in range(days):
+                squares += present[k, day] * (filled[k, day] - usual[k, day]) ** 2
+                count += present[k, day]
+            errors[k, 0], errors[k, 1] = squares, count
+        overall = (errors[:, 0].sum() + 0.5 * ten * ten) / (errors[:, 1].sum() + 1)
+        summary[i, SPREAD] = np.sqrt(overall)
+        _smooth(errors, _SPREAD_HOURS)
+        for k in range(slots):
+            # Only part of the way to this hour's own variance, which rests on few days.
+            scale[k, i] = overall**0.2 * ((errors[k, 0] + overall) / (errors[k, 1] + 1)) ** 0.3
+        to_code = np.float32(64) / summary[i, TOP]
+        for k in range(0, slots, stride):
+            for day in range(days):
+                value = filled[k, day] if present[k, day] else usual[k, day]
+                if not present[k, day] and k and present[k - 1, day]:
+                    value = filled[k - 1, day]
+                code = min(int(value * to_code + np.float32(0.5)), 127)
+                archive[i, k // stride, day] = code if present[k, day] else code + 128
+        for k in range(slots):
+            shrink = np.float32(1) / scale[k, i]
+            for day in range(days):
+                own[day, k] = softened((own[day, k] - usual[k, day]) * shrink)
+
+
+@kernel
+def softened(residual: np.float32) -> np.float32:
+    """Tames large residuals, so that one crash does not make two roads look related."""
+    return np.float32(residual / np.sqrt(np.sqrt(np.float32(1) + np.float32(0.3) * residual * residual)))

@@ -1,0 +1,1 @@
+"""Compilation, vectors and matrix products. Nothing here knows about traffic."""

@@ -1,0 +1,68 @@
+"""How kernels are compiled, and how their work is shared between threads."""
+
+import os
+import zlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+# Enough freedom to vectorise sums. Full fastmath would drop the tests for NaN.
+_MATH = {"reassoc", "contract", "nsz"}
+
+
+@cache
+def _sources() -> str:
+    """Goes into each cache file's name. Numba notices edits to a kernel's own file, but not to its callees'."""
+    texts = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    return f"{zlib.crc32(b''.join(text for text in texts if b'@kernel' in text or b'llvmlite' in text)):08x}"
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that releases the GIL, cached on disk wherever Numba can write."""
+    options = {"nogil": True, "fastmath": _MATH, "error_model": "numpy"}
+    function.__qualname__ += f"_{_sources()}"
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # a read-only install with no home directory
+        return cast(Function, numba.njit(**options)(function))
+
+
+def thread_count(wanted: int | None) -> int:
+    if wanted:
+        return wanted
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process because a forked child inherits a pool without its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="kernel")
+
+
+def in_threads(work: Callable[[Job], Result], jobs: Iterable[Job], threads: int) -> list[Result]:
+    """Results in the order of the jobs. Numba's own `prange` is not safe from several threads at once."""
+    queue = list(jobs)
+    if threads == 1 or len(queue) < 2:
+        return [work(job) for job in queue]
+    others = [_pool(threads - 1, os.getpid()).submit(work, job) for job in queue[1:]]
+    results = {0: work(queue[0])}
+    # The caller works too: it takes from the back whatever the pool has not begun.
+    for at in range(len(queue) - 1, 0, -1):
+        if others[at - 1].cancel():
+            results[at] = work(queue[at])
+    return [results[at] if at in results else others[at - 1].result() for at in range(len(queue))]
+
+
+def spans(count: int, parts: int) -> list[tuple[int, int]]:
+    """`range(count)` cut into at most `parts` even pieces."""
+    parts = max(1, min(parts, count))
+    return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

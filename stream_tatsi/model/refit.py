@@ -1,0 +1,101 @@
+"""The model in use, and the refit that makes the next one from it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stream_tatsi.arrays import Array, Floats, Ints, State, state_of
+from stream_tatsi.errors import DamagedCheckpointError
+from stream_tatsi.model.correction import features
+from stream_tatsi.model.correction.corrector import Corrector, Features
+from stream_tatsi.model.correction.practice import restored_examples
+from stream_tatsi.model.factors import Factors, fit_factors
+from stream_tatsi.model.network.daily import Network, learn_network
+from stream_tatsi.model.numerics.compiled import in_threads, thread_count
+from stream_tatsi.settings import ModelSettings
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Everything that a refit renews. The last two are missing until the first one."""
+
+    live: Corrector
+    bridge: Corrector
+    factors: Factors | None = None
+    network: Network | None = None
+
+    @classmethod
+    def new(cls, seed: int) -> "Fitted":
+        return cls(Corrector.new(features.LIVE, seed), Corrector.new(features.BRIDGE, seed))
+
+    def state(self) -> State:
+        return {
+            "live": self.live.state(),
+            "bridge": self.bridge.state(),
+            "factors": self.factors and state_of(self.factors),
+            "network": self.network and self.network.state(),
+        }
+
+    @classmethod
+    def restore(cls, state: State, sensors: int, slots: int) -> "Fitted":
+        factors = state["factors"] and Factors.restore(state["factors"], slots)
+        network = state["network"] and Network.restore(state["network"], slots)
+        if not (len(network.summary) if network else 0) <= (len(factors.sensor) if factors else 0) <= sensors:
+            raise DamagedCheckpointError("its model has more sensors than its roster")
+        live = Corrector.restore(state["live"], features.LIVE)
+        return cls(live, Corrector.restore(state["bridge"], features.BRIDGE), factors, network)
+
+
+@dataclass(frozen=True)
+class RefitPlan:
+    """What a refit is to do, and the examples that it trains on."""
+
+    live: list[Array]
+    bridge: list[Array]
+    steps: int  # of training
+    slot: int  # the last that has closed
+    today: int
+    renew_network: bool
+
+    def state(self) -> State:
+        return {**state_of(self), "features": {"live": features.LIVE._asdict(), "bridge": features.BRIDGE._asdict()}}
+
+    @classmethod
+    def restore(cls, state: State) -> "RefitPlan":
+        live, bridge = (
+            restored_examples(state[kind], Features.restore(state["features"][kind]), wanted)
+            for kind, wanted in (("live", features.LIVE), ("bridge", features.BRIDGE))
+        )
+        return cls(live, bridge, state["steps"], state["slot"], state["today"], state["renew_network"])
+
+
+def refit(model: Fitted, speeds: Floats, days: Ints, plan: RefitPlan, settings: ModelSettings, ten: float) -> Fitted:
+    """The next model. `speeds` is overwritten. The same arguments always give the same result."""
+    threads, seed = thread_count(settings.threads), [settings.seed, plan.slot]
+
+    def learn_the_roads() -> dict[str, Any]:
+        factors = fit_factors(speeds, days, model.factors, settings, plan.renew_network)
+        if not plan.renew_network:
+            return {"factors": factors}
+        targets, matrices = np.array([plan.today, plan.today + 1]), [factors.sensor, factors.day, factors.slot]
+        network = learn_network(speeds, days, matrices, targets, ten, settings.seed, threads)
+        return {"factors": factors, "network": network}
+
+    def train_the_correctors() -> dict[str, Any]:
+        return {
+            "live": model.live.trained(plan.live, plan.steps, seed, settings.correction),
+            "bridge": model.bridge.trained(plan.bridge, plan.steps // 2, seed),
+        }
+
+    roads, correctors = in_threads(lambda job: job(), [learn_the_roads, train_the_correctors], threads)
+    fitted = replace(model, **roads, **correctors)
+    if not _is_finite(fitted.state()):  # every later refit would start from it
+        raise FloatingPointError("the refit gave numbers that are not finite")
+    return fitted
+
+
+def _is_finite(part: Any) -> bool:
+    if isinstance(part, dict):
+        return all(map(_is_finite, part.values()))
+    return not (isinstance(part, np.ndarray) and part.dtype.kind == "f") or bool(np.isfinite(part).all())

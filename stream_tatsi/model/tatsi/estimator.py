@@ -1,0 +1,150 @@
+"""The TATSI estimator."""
+
+from numbers import Integral, Real
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_tatsi.arrays import Bools, Floats
+from stream_tatsi.model.numerics.compiled import thread_count
+from stream_tatsi.model.numerics.matmul import product
+from stream_tatsi.model.tatsi.descent import Descent, descend, eased, fill_unseen, first_factors, first_lambda, search
+from stream_tatsi.model.tatsi.holdout import Holdout
+from stream_tatsi.model.tatsi.losses import LOSSES
+from stream_tatsi.model.tatsi.nmu import Solver
+
+_MAX_SPEED = 1e6  # beyond this, float32 sums of squares could overflow
+_HOLD_ONE_IN = 10
+_FEWEST_TO_HOLD_OUT = 200
+
+
+class Tatsi:
+    """Completes a [sensor, day, slot] tensor as `sum_r S[i, r] D[j, r] T[k, r]`, all nonnegative.
+
+    `regularization` is lambda, or "auto" to choose it from held-out readings. A fit stops after
+    `max_iter` iterations, when the loss per observed cell changes by less than `tol`, or when held-out
+    error has not improved for `patience` iterations. `threads` never changes the result.
+
+    >>> speeds = np.full((3, 4, 6), 50.0)
+    >>> speeds[0, 1, 2] = np.nan
+    >>> round(float(Tatsi(rank=1, regularization=0).fit(speeds).predict()[0, 1, 2]))
+    50
+    """
+
+    factors_: list[Floats]
+    regularization_: float
+    n_iter_: int
+    loss_: float
+    validation_rmse_: float
+
+    def __init__(
+        self,
+        rank: int = 20,
+        regularization: float | Literal["auto"] = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-5,
+        seed: int = 0,
+        *,
+        loss: Literal["tatsi", "l2", "cauchy"] = "tatsi",
+        patience: int = 50,
+        threads: int | None = None,
+    ) -> None:
+        counts = {"rank": rank, "max_iter": max_iter, "patience": patience}
+        for name, value in {**counts, "threads": 1 if threads is None else threads}.items():
+            if not isinstance(value, Integral) or value < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if regularization != "auto" and not _is_nonnegative(regularization):
+            raise ValueError(f'regularization must be "auto" or at least 0, not {regularization!r}')
+        if not _is_nonnegative(tol):
+            raise ValueError(f"tol must be at least 0, not {tol!r}")
+        if loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}")
+        self.rank, self.regularization, self.loss = rank, regularization, loss
+        self.max_iter, self.tol, self.patience = max_iter, tol, patience
+        self.seed, self.threads = seed, threads
+        self._seen: list[Bools] = []
+
+    def fit(self, speeds: ArrayLike, warm_start: bool = False, *, validation: ArrayLike | None = None) -> Self:
+        """Fit to a tensor with NaN where speeds are missing.
+
+        `validation` has the same shape and holds other readings, used only to stop early and to
+        choose lambda. A warm start continues from the last fit and keeps its lambda; sensors and
+        days added at the end start from the average of the others.
+        """
+        tensor = _checked(speeds, "speeds")
+        holdout = None
+        if validation is not None:
+            cells = _checked(validation, "validation")
+            if cells.shape != tensor.shape:
+                raise ValueError(f"validation has shape {cells.shape}, but speeds has {tensor.shape}")
+            holdout = Holdout.of(cells)
+        warm = warm_start and bool(self._seen) and self.factors_[0].shape[1] == self.rank
+        if warm and tensor.shape[2] != len(self.factors_[2]):
+            raise ValueError(f"a warm start needs {len(self.factors_[2])} slots a day, as before")
+        level = 0.0 if warm else float(np.nanmean(tensor))
+        start = first_factors(tensor.shape, self.rank, level, self.seed, self.factors_ if warm else None)
+        solver = self._solver(tensor)
+        start = start if warm else eased(solver, start, self.max_iter // 2)
+
+        if self.regularization != "auto" or warm:
+            chosen = self.regularization_ if self.regularization == "auto" else self.regularization
+            result = self._descend(solver, start, chosen, holdout)
+        elif holdout is not None:
+            result = search(lambda value: self._descend(solver, start, value, holdout))
+        else:
+            result = self._choose_and_fit(tensor, solver, start)
+
+        seen = [count > 0 for count in solver.counts]
+        for mode, factor in enumerate(result.factors):
+            if warm:
+                earlier = self._seen[mode][: len(factor)]
+                seen[mode][: len(earlier)] |= earlier
+            fill_unseen(factor, seen[mode])
+        self._seen = seen
+        self.factors_, self.regularization_ = result.factors, result.regularization
+        self.n_iter_, self.loss_, self.validation_rmse_ = result.iterations, result.loss, result.rmse
+        return self
+
+    def predict(self) -> Floats:
+        """The model's speed for every cell, observed ones included."""
+        if not self._seen:
+            raise RuntimeError("call fit() before predict()")
+        sensor, day, slot = self.factors_
+        return np.stack([product(sensor * row, slot.T) for row in day], axis=1)
+
+    def _solver(self, tensor: Floats) -> Solver:
+        return Solver(tensor, self.rank, LOSSES[self.loss], thread_count(self.threads))
+
+    def _descend(self, solver: Solver, start: list[Floats], value: float, holdout: Holdout | None) -> Descent:
+        return descend(solver, start, value, self.max_iter, self.tol, holdout, self.patience)
+
+    def _choose_and_fit(self, tensor: Floats, solver: Solver, start: list[Floats]) -> Descent:
+        """Search on nine tenths of the readings, then fit to all of them."""
+        if solver.observed < _FEWEST_TO_HOLD_OUT:
+            return self._descend(solver, start, first_lambda(solver), None)
+        rest = tensor.copy()
+        holdout = Holdout.take(rest, _HOLD_ONE_IN, self.seed)
+        trial = self._solver(rest)
+        if not len(holdout.speeds) or not trial.observed:
+            return self._descend(solver, start, first_lambda(solver), None)
+        best = search(lambda value: self._descend(trial, start, value, holdout))
+        final = descend(solver, start, best.regularization, best.iterations, self.tol)
+        return Descent(final.factors, best.regularization, final.iterations, final.loss, best.rmse)
+
+
+def _is_nonnegative(value: object) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < np.inf
+
+
+def _checked(values: ArrayLike, name: str) -> Floats:
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(values.mask, np.nan, values.data)
+    tensor = np.require(values, np.float32, ["C", "W"])
+    if tensor.ndim != 3:
+        raise ValueError(f"{name} must have three axes, [sensor, day, slot], not {tensor.ndim}")
+    if not tensor.size or np.isnan(highest := np.fmax.reduce(tensor, axis=None)):
+        raise ValueError(f"{name} holds no readings")
+    if highest > _MAX_SPEED or np.fmin.reduce(tensor, axis=None) < 0:
+        raise ValueError(f"{name} must lie between 0 and {_MAX_SPEED:.0f}; mark missing cells with NaN")
+    return tensor
