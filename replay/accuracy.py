@@ -16,7 +16,7 @@ from stream_tatsi.offline import baselines
 from stream_tatsi.offline.evaluation import evaluate
 from stream_tatsi.offline.live import live_values
 from stream_tatsi.offline.table import PATTERNS, SpeedTable
-from stream_tatsi.service.cluster import partition_of
+from stream_tatsi.service.kafka.partitioning import partition_of
 from stream_tatsi.settings import changed
 
 

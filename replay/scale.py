@@ -18,8 +18,8 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.formats.checkpoint import Encoder
 from stream_tatsi.offline.city import FIRST_DAY, simulate
 from stream_tatsi.offline.live import run_through
-from stream_tatsi.service.disk_store import DiskStore
-from stream_tatsi.service.shard import first_state
+from stream_tatsi.service.recovery import first_state
+from stream_tatsi.service.state.disk_store import DiskStore
 from tests.support.rig import until
 
 DAYS, SLOTS = 28, 288
@@ -34,7 +34,7 @@ def seed_state(city, settings):
     engine = Engine(settings)
     engine.window.today = FIRST_DAY.toordinal() + DAYS
     for day in range(DAYS - 1):
-        block, _ = engine.window.edit(engine.grid.first_slot(FIRST_DAY.toordinal() + day), len(city.ids))
+        block = engine.window.edit(FIRST_DAY.toordinal() + day, len(city.ids))
         block.speeds[:] = np.where(city.lost[:, day], np.nan, city.speeds[:, day]).T
     feed = day_feed(city, DAYS - 1, settings)
     engine.refits.born, engine.refits.last_start = feed.slots.start - DAYS * SLOTS, feed.slots.start

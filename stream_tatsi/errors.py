@@ -24,8 +24,8 @@ class DamagedCheckpointError(StateError):
 
 
 class BrokerError(StreamTatsiError):
-    """The cluster refused something that waiting will not mend."""
+    """Kafka failed, or refused something."""
 
 
 class ShardLostError(StreamTatsiError):
-    """Another member of the group has taken the shard over."""
+    """Another member has claimed the shard's checkpoints."""

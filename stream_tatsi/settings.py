@@ -115,10 +115,14 @@ class KafkaSettings(Section):
     """Create the three topics above when they are missing."""
     partitions: Count = Field(3, ge=1, le=10_000)
     """Partitions of a topic that is created."""
+    replication_factor: Count | None = Field(None, ge=1, le=32)
+    """Replicas of a topic that is created; unset, one on each broker, up to three."""
+    stall_after: Duration = Field(timedelta(seconds=30), ge=timedelta(seconds=1))
+    """After this long out of its group, or without progress on input that is due, a member reconnects and reloads."""
     session_timeout: Duration = Field(timedelta(seconds=10), ge=timedelta(seconds=1))
     """A member unheard of for this long loses its shards."""
     max_poll_interval: Duration = Field(timedelta(minutes=5), ge=timedelta(seconds=1))
-    """A loop stuck for this long leaves the group and fails `/healthz`."""
+    """A member that is stuck for this long, or cannot mend itself though Kafka answers, fails `/healthz`."""
     compression: Annotated[Literal["none", "gzip", "lz4", "snappy", "zstd"], Lower] = "none"
     """Codec for what is published: `none`, `gzip`, `lz4`, `snappy` or `zstd`. All are read."""
     security_protocol: Annotated[Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"], Upper] = "PLAINTEXT"
@@ -181,7 +185,7 @@ class TimeSettings(Section):
     idle_after: Duration = Field(timedelta(seconds=10), gt=timedelta(0))
     """Wall-clock time for which an empty partition may hold the others up."""
     max_jump: Duration = timedelta(minutes=15)
-    """A reading further ahead than this (and than two slots plus grace) needs others to confirm it."""
+    """A reading this far (and two slots plus grace) ahead of its Kafka record and the other sensors is rejected."""
 
     @field_validator("slot")
     @classmethod

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from stream_tatsi.formats.settings_file import load_settings
-from stream_tatsi.service.embedded import free_port, is_listening
+from stream_tatsi.service.demo.embedded import free_port, is_listening
 from tests.support.rig import ROOT, fetch, until
 
 DEPLOY = ROOT / "deploy"

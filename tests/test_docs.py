@@ -52,7 +52,7 @@ def test_settings_examples_load_and_the_mapping_reads_its_message(tmp_path):
     for block in blocks("toml"):
         (tmp_path / "settings.toml").write_text(block)
         Decoder(load_settings(tmp_path / "settings.toml")).decode(message.encode(), None, 0, 0, readings, [])
-    assert [(sensor, speed) for sensor, _, speed, _ in readings] == [("007", 41.6)]
+    assert [(sensor, speed) for sensor, _, speed, *_ in readings] == [("007", 41.6)]
 
 
 @pytest.mark.parametrize("message", ["input", "output", "dead-letter"])

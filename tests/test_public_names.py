@@ -41,3 +41,11 @@ def test_released_routes_answer_with_their_released_fields(rig, feed):
 
 def test_a_model_pickled_by_the_first_release_finds_its_class():
     assert pickle.loads(b"cstream_tatsi.model.tatsi\nTatsi\n.") is Tatsi
+
+
+def test_no_new_metric_begins_with_the_name_of_a_released_one():
+    """Scripts pick lines out of /metrics by how they begin."""
+    old, now = (
+        {line.split()[1] for line in lines if line.startswith("metric")} for lines in (RELEASED, public.names())
+    )
+    assert [name for name in now - old if name.startswith(tuple(old))] == []

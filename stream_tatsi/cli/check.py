@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stream_tatsi.cli import options
-from stream_tatsi.errors import BrokerError, InputError, SettingsError
+from stream_tatsi.errors import InputError, SettingsError
 
 if TYPE_CHECKING:
-    from stream_tatsi.engine.time.clock import Reading
+    from stream_tatsi.engine.readings import Reading
     from stream_tatsi.formats.messages.decoder import Rejection
+    from stream_tatsi.service.kafka.interface import Kafka
     from stream_tatsi.settings import Settings
 
 _SHOWN = 3
@@ -20,10 +21,10 @@ _SHOWN = 3
 @click.option("--messages", default=5, type=click.IntRange(1, 1000), show_default=True, help="How many to read.")
 @click.option("--offline", is_flag=True, help="Check only the settings.")
 def command(messages: int, offline: bool, **flags: Any) -> None:
-    """Check the settings and the broker, and show how the latest messages would be read."""
+    """Check the settings and the broker, show how messages would be read, and advise on timing."""
     settings = options.settings_from(flags)
 
-    from stream_tatsi.service.cluster import Cluster, KafkaError
+    from stream_tatsi.service.kafka.client import Cluster
     from stream_tatsi.service.logs import printable
     from stream_tatsi.settings import show_duration
 
@@ -31,37 +32,55 @@ def command(messages: int, offline: bool, **flags: Any) -> None:
     click.echo(f"Settings are valid: {clock}.")
     if offline:
         return
-    cluster = Cluster(settings.kafka)
-    try:
-        for line in _inspect(cluster, settings, messages):
-            click.echo(printable(line))
-    except KafkaError as error:
-        raise BrokerError(cluster.explain(error)) from None
+    for line in _inspect(Cluster(settings.kafka), settings, messages):
+        click.echo(printable(line))
 
 
-def _inspect(cluster: Any, settings: "Settings", count: int) -> Iterator[str]:
-    from stream_tatsi.service import inspection, topics
+def _inspect(cluster: "Kafka", settings: "Settings", count: int) -> Iterator[str]:
+    from stream_tatsi.service import inspection
+    from stream_tatsi.service.kafka import topics
 
     kafka, found = settings.kafka, inspection.find_topics(cluster, settings)
     yield f"Kafka at {kafka.bootstrap_servers} answers."
     missing = [name for name in topics.own_topics(kafka) if not found[name] and not kafka.create_topics]
-    for name, partitions in found.items():
+    for name, topic in found.items():
         absent = "missing" if name in missing else "will be created"
-        yield f"  {name}: {f'{partitions} partitions' if partitions else absent}"
-    seen = usable = 0
-    for record, readings, rejections in inspection.latest_messages(
-        cluster, settings, found[kafka.input_topic] or 0, count
-    ):
-        seen, usable = seen + 1, usable + bool(readings)
+        yield f"  {name}: {f'{topic.partitions} partitions, replication factor {topic.replicas}' if topic else absent}"
+    partitions = topic.partitions if (topic := found[kafka.input_topic]) else 0
+    # Twice as far back, since transaction markers take offsets too.
+    sample = inspection.latest_messages(cluster, settings, partitions, 2 * count)
+    sample = sorted(sample, key=lambda message: (message.record.timestamp, message.record.offset))[-count:]
+    for record, readings, rejections in sample:
         opening = (record.value or b"")[:160].decode(errors="replace")
         yield f"Partition {record.partition}, offset {record.offset}: {opening}"
         yield from _describe(readings, rejections, settings)
+    if usable := any(message.readings for message in sample):
+        yield from _advise(inspection.recent_readings(cluster, settings, partitions, sample), settings)
     if missing:
         raise SettingsError(f"Create the topic {', '.join(missing)}, or set create_topics = true under [kafka].")
-    if not seen:
+    if not sample:
         yield f"There are no messages on {kafka.input_topic} yet."
     elif not usable:
         raise InputError("None of these messages can be read. Map their fields under [input]: see docs/feed.md.")
+
+
+def _advise(partitions: list[list["Reading"]], settings: "Settings") -> Iterator[str]:
+    from stream_tatsi.engine.readings import Deliveries
+    from stream_tatsi.engine.time.advice import advise
+    from stream_tatsi.settings import show_duration
+
+    if (advice := advise([Deliveries.of(rows) for rows in partitions], settings)) is None:
+        yield "There are too few readings yet to say what slot and grace they call for."
+        return
+    yield f"Timing, from the latest {advice.readings:,} readings of {advice.sensors:,} sensors:"
+    yield f"  a sensor reports every {advice.interval:g} s, and 99% of readings are at most {advice.delay:.0f} s behind"
+    now = f'slot = "{show_duration(settings.time.slot)}" and grace = "{show_duration(settings.time.grace)}"'
+    yield f"  with {now}, as set, {advice.late:.1%} come after their slot has closed"
+    yield f'  they call for slot = "{show_duration(advice.slot)}" and grace = "{show_duration(advice.grace)}"'
+    for sensor, error in sorted(advice.wrong_clocks.items(), key=lambda entry: -abs(entry[1]))[:_SHOWN]:
+        yield f"  sensor {sensor!r} is {abs(error) / 1000:,.0f} s {'ahead of' if error > 0 else 'behind'} the others"
+    if len(advice.wrong_clocks) > _SHOWN:
+        yield f"  in all, {len(advice.wrong_clocks):,} sensors' clocks seem to be off"
 
 
 def _describe(readings: list["Reading"], rejections: list["Rejection"], settings: "Settings") -> Iterator[str]:
@@ -70,7 +89,7 @@ def _describe(readings: list["Reading"], rejections: list["Rejection"], settings
     from stream_tatsi.engine.outcomes import Outcome, judge_speeds
     from stream_tatsi.engine.time.slots import show_ms
 
-    for sensor, moment, speed, _ in readings[:_SHOWN]:
+    for sensor, moment, speed, *_ in readings[:_SHOWN]:
         outcome = Outcome(judge_speeds(np.array([speed]), settings.input)[0])
         what = "no reading" if outcome == Outcome.NO_READING else f"{speed:g} {settings.input.unit}"
         yield f"  sensor {sensor!r} at {show_ms(moment)}: {what}{', implausible' * (outcome == Outcome.IMPLAUSIBLE)}"

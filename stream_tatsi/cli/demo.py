@@ -10,7 +10,7 @@ from stream_tatsi.cli import options
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from stream_tatsi.service.demo import Demo, Tally
+    from stream_tatsi.service.demo.show import Demo, Tally
 
 _SECONDS = 30  # that the replay takes unless told otherwise
 
@@ -28,7 +28,7 @@ def command(paths: tuple[Path, ...], speed: float | None, keep: bool, **flags: A
     from rich.console import Console
     from rich.live import Live
 
-    from stream_tatsi.service.demo import check_alive
+    from stream_tatsi.service.demo.show import check_alive
 
     console, unit = Console(highlight=False), demo.stream.settings.input.unit
     speed = speed or max(int(demo.stream.times[-1] - demo.stream.times[0]) / 1000 / _SECONDS, 1)
@@ -56,7 +56,7 @@ def _prepare(paths: tuple[Path, ...], flags: dict[str, Any]) -> "Demo":
     from stream_tatsi.offline.city import simulate
     from stream_tatsi.offline.table import SpeedTable
     from stream_tatsi.service import logs
-    from stream_tatsi.service.demo import Demo
+    from stream_tatsi.service.demo.show import Demo
 
     logs.configure(settings.log)
     if paths:

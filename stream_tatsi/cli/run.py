@@ -27,6 +27,8 @@ def command(history: tuple[Path, ...], log_format: str | None, partition_by: str
 
     from stream_tatsi.service import logs
     from stream_tatsi.service.daemon import Daemon
+    from stream_tatsi.service.kafka.client import Cluster
+    from stream_tatsi.service.runtime import Runtime
 
     logs.configure(settings.log)
 
@@ -38,9 +40,9 @@ def command(history: tuple[Path, ...], log_format: str | None, partition_by: str
             logging.getLogger(__name__).info("History: %s", line)
         return feed
 
-    daemon = Daemon(settings, learn_from_files() if history else None)
+    daemon = Daemon(settings, Cluster(settings.kafka), Runtime(), learn_from_files() if history else None)
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: daemon.pulse.stop())
+        signal.signal(number, lambda *_: daemon.liveness.stop())
     # Kernels let go of the GIL many times a slot. At the default, each may wait 5 ms to get it back.
     sys.setswitchinterval(0.0002)
     gc.set_threshold(100_000)  # a poll makes tens of thousands of short-lived tuples, and no cycles

@@ -2,31 +2,48 @@
 
 from collections import Counter
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import NEVER, Array, Floats, Ints, State
+from stream_tatsi.arrays import NEVER, Array, Ints, State
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
-from stream_tatsi.engine.intake import Queue, Readings, merge
 from stream_tatsi.engine.ledger import Ledger
+from stream_tatsi.engine.merging import Merged, Merger, parts_of
 from stream_tatsi.engine.outcomes import Outcome, judge_speeds
-from stream_tatsi.engine.receipts import Receipts
-from stream_tatsi.engine.refits import Refits
+from stream_tatsi.engine.readings import Queue, Readings
+from stream_tatsi.engine.refits import Launch, Refits, in_thread
 from stream_tatsi.engine.roster import Roster
-from stream_tatsi.engine.screening import REASONS, Screen
+from stream_tatsi.engine.screening import REASONS, SOUND, Screen
+from stream_tatsi.engine.spare_days import SpareDays
 from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
-from stream_tatsi.engine.window import MERGED, SCREENED, Window
+from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window
 from stream_tatsi.errors import SettingsError
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import LiveModel
 from stream_tatsi.settings import Settings, show_duration
 
-_RECEIPTS_LAST = timedelta(hours=6)
+_READINGS_KEPT = timedelta(hours=6)  # separately, for cells that have several
+_SILENCE_BEFORE_A_LEAP = timedelta(hours=1)
+
+
+class Report(NamedTuple):
+    """What has happened since the last report."""
+
+    screened: Counter[str]  # readings, by reason
+    refits: Counter[str]  # by result
+    refit_seconds: list[float]
+    skipped_slots: int
 
 
 class Engine:
-    def __init__(self, settings: Settings) -> None:
+    """Files readings under their slots, and closes one slot after another as the watermark allows.
+
+    It has no socket, file or clock, so the same calls give the same values. `launch` starts a refit.
+    """
+
+    def __init__(self, settings: Settings, launch: Launch = in_thread) -> None:
         self.settings = settings
         time = settings.time
         self.grid = SlotGrid(time)
@@ -34,10 +51,11 @@ class Engine:
         self.roster = Roster(settings.sensors.max_count)
         self.model = LiveModel(settings)
         self.screen = Screen(settings)
-        self.refits = Refits(settings, self.grid, self.window, self.model)
-        self._ledger = Ledger(settings, self.grid, self.window)
-        self._receipts = Receipts(time.slots_in(_RECEIPTS_LAST))
-        self._on_time, self._late, self._strangers = Queue(), Queue(), Queue()
+        self.refits = Refits(settings, self.grid, self.window, self.model, launch)
+        self.ledger = Ledger(settings, self.grid, self.window)
+        self._merger = Merger(self.window, time.slots_in(_READINGS_KEPT))
+        self._spare_days = SpareDays(self.grid, self.window)
+        self._due, self._late = Queue(), Queue()  # late readings move to the first when they have been previewed
         self._silence = time.slots_in(time.max_silence)
         self._retirement = time.slots_in(settings.sensors.retire_after)
         self.open_slot: int | None = None  # the first that has not closed
@@ -48,13 +66,13 @@ class Engine:
     @property
     def waiting(self) -> int:
         """Readings that have not taken effect yet."""
-        return self._on_time.size + self._late.size + self._strangers.size
+        return self._due.size + self._late.size
 
     def observe(self, readings: Readings, arrivals: Ints | None = None) -> Array:
         """File readings, and return an `Outcome` for each.
 
         `arrivals` gives the slot that was open on each reading's own partition when it came. A reading
-        for an earlier slot is late and takes effect when that one opens here, however the partitions
+        for an earlier slot is late and takes effect when that one closes here, however the partitions
         happened to be interleaved.
         """
         slots = self.grid.slots_of(readings.times)
@@ -64,16 +82,16 @@ class Engine:
         due = slots if arrivals is None else np.maximum(slots, arrivals)
         if self.open_slot is not None:
             due = np.maximum(due, self.open_slot)
-        late = (due > slots) & (outcomes == Outcome.ACCEPTED)
-        for slot in np.unique(due[late]).tolist():
-            these = late & (due == slot)
-            outcomes[these] = np.where(slots[these] < self.window.oldest_slot(slot), Outcome.TOO_OLD, Outcome.LATE)
+        if len(late := np.flatnonzero((due > slots) & (outcomes == Outcome.ACCEPTED))):
+            moments, which = np.unique(due[late], return_inverse=True)
+            oldest = np.array([self.window.oldest_slot(slot) for slot in moments.tolist()])[which]
+            outcomes[late] = np.where(slots[late] < oldest, Outcome.TOO_OLD, Outcome.LATE)
         usable = outcomes <= Outcome.LATE
         if refused := self.roster.admit(readings.ids[usable].tolist()):
             outcomes[usable & [sensor in refused for sensor in readings.ids]] = Outcome.TOO_MANY_SENSORS
-        for outcome, queue in ((Outcome.ACCEPTED, self._on_time), (Outcome.LATE, self._late)):
-            these = outcomes == outcome
-            queue.add(due[these], readings.pick(these))
+        for outcome, queue in ((Outcome.ACCEPTED, self._due), (Outcome.LATE, self._late)):
+            if (these := outcomes == outcome).any():
+                queue.add(due[these], readings.pick(these))
         return outcomes
 
     def advance(self, watermark: int, most: int | None = None, wait: bool = True) -> Batch:
@@ -83,22 +101,16 @@ class Engine:
         to `roster.ids` as it is on return.
         """
         end, closed = self.grid.slot_of(min(watermark, LATEST_MS)), 0
-        if self.open_slot is None:
-            first = self._next_due()
-            if first is None or first >= end:
-                return self._ledger.drain()
-            self.open_slot = first
-        while True:
-            slot = self.open_slot
+        if self.open_slot is None and self.is_behind(watermark):
+            self.open_slot = self._next_due()
+        while (slot := self.open_slot) is not None:
             if self.grid.day_of(slot) != self.window.today:
-                if closed and self._rows_expire(slot):
-                    break  # rows are about to change hands; this batch must be named first
+                if closed and (self._is_after_leap(slot) or self.roster.has_expired(self._forget_before(slot))):
+                    break  # rows may change hands; this batch must be named first
                 self._begin_day(slot)
-            if slot in self._late:
-                self._take_late(self._late.take(slot), slot)
             if slot >= end or closed == most or (not wait and self.refits.holds_up(slot)):
                 break
-            if slot - self.last_heard > self._silence and slot not in self._on_time and not self._strangers.size:
+            if slot - self.last_heard > self._silence and slot not in self._due and slot not in self._late:
                 following = self._next_due()
                 self.open_slot = end if following is None else min(following, end)
                 self.skipped_slots += self.open_slot - slot
@@ -106,16 +118,53 @@ class Engine:
                 self._close(slot)
                 self.open_slot = slot + 1
             closed += 1
-        return self._ledger.drain()
+        return self.ledger.drain()
 
     def is_behind(self, watermark: int) -> bool:
         """Whether `advance` has a slot to close."""
         first = self._next_due() if self.open_slot is None else self.open_slot
         return first is not None and first < self.grid.slot_of(min(watermark, LATEST_MS))
 
+    @property
+    def has_late(self) -> bool:
+        """Whether `preview_late` has anything to look at."""
+        return self.open_slot is not None and (self.open_slot in self._late or self.ledger.has_overdue)
+
+    def preview_late(self) -> Batch:
+        """Publish late readings now, for when the open slot is not about to close.
+
+        They take effect only when it does, so a preview changes no estimate.
+        """
+        if (slot := self.open_slot) is not None and self.has_late:
+            readings = Readings.joined(self._late.take(slot))
+            self._due.add(np.full(len(readings), slot), readings)
+            rows = self.roster.locate(readings.ids.tolist())
+            merged = self._merge(rows[rows >= 0], readings.pick(rows >= 0), slot)
+            cells = Observations(merged.rows, merged.slots, merged.speeds)
+            self.ledger.revise_early(cells.pick(self.screen.preview(cells, self.window) == SOUND), slot)
+        return self.ledger.drain()
+
+    def go_back(self, slot: int) -> None:
+        """Time had gone wrong: open this earlier slot again. What is published from it on gets higher revisions."""
+        self._due, self._late = Queue(), Queue()
+        self.ledger.go_back(slot, self._silence)
+        self._spare_days.add(self.window.roll(self.grid.day_of(slot)), self.roster.ids)
+        self._take_back_days()
+        self.open_slot = slot
+        self._resume_from_window(slot)
+
+    def take_report(self) -> Report:
+        report = Report(self.screened, *self.refits.take_report(), self.skipped_slots)
+        self.screened, self.skipped_slots = Counter(), 0
+        return report
+
+    def retire(self, ids: list[str]) -> None:
+        """Stop estimating for these sensors, until they report again."""
+        self.roster.retire(ids, (self.open_slot or 0) - self._retirement - 1)
+
     def disown_output(self) -> None:
         """After running through history: none of it was published, nor is the time up to the next reading."""
-        self.window.forget_published()
+        self.ledger.forget()
         self.last_heard = NEVER
 
     def active_rows(self, slot: int) -> Array:
@@ -123,22 +172,52 @@ class Engine:
         return self.roster.last_heard >= slot - self._retirement
 
     def _next_due(self) -> int | None:
-        slots = (self._on_time.earliest(), self._late.earliest())
+        slots = (self._due.earliest(), self._late.earliest())
         return min((slot for slot in slots if slot is not None), default=None)
 
     def _forget_before(self, slot: int) -> int:
         # Two days beyond the window, so that no network still in use remembers the row's last owner.
         return min(self.window.oldest_slot(slot) - 2 * self.grid.per_day, slot - self._retirement)
 
-    def _rows_expire(self, slot: int) -> bool:
-        heard = self.roster.last_heard
-        return bool(((heard < self._forget_before(slot)) & (heard != NEVER)).any())
+    def _is_after_leap(self, slot: int) -> bool:
+        return slot - self.last_heard > self.grid.per_day
 
     def _begin_day(self, slot: int) -> None:
-        self.window.roll(self.grid.day_of(slot))
+        left = self.window.roll(self.grid.day_of(slot))
+        if silent := slot - self.last_heard > self.settings.time.slots_in(_SILENCE_BEFORE_A_LEAP):
+            self._spare_days.add(left, self.roster.ids)
         self.roster.forget(self._forget_before(slot))
-        if not self.window.days and slot - self.last_heard > self.grid.per_day:
-            self.refits.start_over()
+        if self._is_after_leap(slot):
+            if self._take_back_days():
+                self._resume_from_window(slot)
+            elif not self.window.days:
+                self.refits.start_over(slot)
+        self._spare_days.trim(silent)
+
+    def _take_back_days(self) -> bool:
+        days = self._spare_days.take_back()
+        for number, (spare, ids) in days.items():
+            named = {sensor: column for column, sensor in enumerate(ids) if sensor is not None}
+            refused = self.roster.admit(list(named))
+            sensors = [sensor for sensor in named if sensor not in refused]
+            rows, columns = self._rows(sensors), [named[sensor] for sensor in sensors]
+            day = self.window.edit(number, len(self.roster))
+            day.speeds[:, rows], day.marks[:, rows] = spare.speeds[:, columns], spare.marks[:, columns]
+            day.stamps[:, rows] = spare.stamps[:, columns]
+        return bool(days)
+
+    def _resume_from_window(self, slot: int) -> None:
+        """Forget all that is known of the sensors, other than the window's readings before this slot."""
+        self.window.clear_from(slot)
+        slots, speeds = self.window.last_readings(len(self.roster))
+        rows, heard = np.arange(len(slots)), slots != NEVER
+        self.roster.keep_only(slots)
+        self.last_heard = int(slots.max(initial=NEVER))
+        self._merger.forget()
+        self.screen.reset(rows, len(rows))
+        self.model.reset(rows, len(rows))
+        self.model.learn_late(Observations(rows, slots, speeds).pick(heard), slot)
+        self.refits.start_over(slot)
 
     def _rows(self, ids: list[str]) -> Ints:
         rows = self.roster.locate(ids)
@@ -151,108 +230,90 @@ class Engine:
 
     def _close(self, slot: int) -> None:
         self.refits.adopt_if_due(slot)
-        if self._strangers.size:
-            strangers = self._strangers.take(slot)
-            self._rows(strangers.ids.tolist())
-            self._take_late(strangers, slot)
-        speeds = self._settle(slot, self._on_time.take(slot))
-        wanted = np.flatnonzero(np.isnan(speeds) & self.active_rows(slot))
+        believed, amended = self._settle(Readings.joined(self._due.take(slot) + self._late.take(slot)), slot)
+        if late := int(np.searchsorted(believed.slots, slot)):
+            self._learn_late(believed.pick(slice(late)), amended, slot)
+        speeds = np.full(len(self.roster), np.nan, np.float32)
+        speeds[believed.rows[late:]] = believed.speeds[late:]
+
         view = self.model.view(slot, *self.grid.place(slot), speeds)
-        cells, known = self.model.predict(view, wanted), view.knows(wanted)
-        ended = self.model.learn(view)
-        revised = ended and self.model.bridge(ended)
+        wanted = np.flatnonzero(np.isnan(speeds) & self.active_rows(slot))
         modelled = estimates.TATSI if self.settings.model.correction else estimates.TATSI_ONLY
-        self._ledger.first_values(slot, speeds, cells, np.where(known, modelled, estimates.RECENT))
-        self._ledger.revise(revised, len(speeds))
-        self._receipts.expire(slot)
+        methods = np.where(view.knows(wanted), modelled, estimates.RECENT)
+        self.ledger.first_values(slot, speeds, self.model.predict(view, wanted), methods)
+        if ended := self.model.learn(view):
+            self.ledger.propose_estimates(self.model.bridge(ended))
+        self.ledger.revise()
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
 
-    def _settle(self, slot: int, readings: Readings) -> Floats:
-        """Merge and screen a slot's readings, and enter them in the window."""
-        rows = self._rows(readings.ids.tolist())
-        sensors = len(self.roster)
-        speeds, counts, kept = merge(rows, readings.times, readings.speeds, sensors)
-        if len(rows):
-            self.roster.last_heard[rows] = self.last_heard = slot
-        verdicts, newly_stuck = self.screen.check(slot, speeds)
-        for row, since in newly_stuck:
-            self.window.strike_out(row, since, slot)
-        day, at = self.window.edit(slot, sensors)
-        if np.count_nonzero(counts) < len(rows):
-            self.screened["repeat"] += len(rows) - int(kept.sum())
-            kept &= counts[rows] > 1
-            offsets = readings.times[kept] - self.grid.start_of(slot)
-            self._receipts.keep(slot, rows[kept], offsets, readings.speeds[kept], slot)
-            day.marks[at, :sensors][counts > 1] |= MERGED
-        if verdicts.any():
-            for verdict, reason in REASONS.items():
-                self.screened[reason] += int(counts[verdicts == verdict].sum())
-            speeds[verdicts > 0] = np.nan
-            day.marks[at, :sensors][verdicts > 0] |= SCREENED
-        day.speeds[at, :sensors] = speeds
-        return speeds
+    def _merge(self, rows: Ints, readings: Readings, slot: int) -> Merged:
+        return self._merger.merge(parts_of(self.grid, rows, readings.times, readings.speeds), slot)
 
-    def _take_late(self, readings: Readings, now: int) -> None:
-        rows = self.roster.locate(readings.ids.tolist())
-        # A sensor's first reading waits for the slot to close, when rows are given out.
-        self._strangers.add(np.full(np.count_nonzero(rows < 0), now), readings.pick(rows < 0))
-        for row, time, speed in zip(rows.tolist(), readings.times.tolist(), readings.speeds, strict=True):
-            if row >= 0 and (reason := self._enter_late(row, time, speed, now)):
-                self.screened[reason] += 1
+    def _settle(self, readings: Readings, slot: int) -> tuple[Observations, Array]:
+        """Merge, screen and store the readings that are due, late or not.
 
-    def _enter_late(self, row: int, time: int, speed: np.float32, now: int) -> str | None:
-        """Returns the reason when the reading changes nothing."""
-        slot = self.grid.slot_of(time)
-        if slot < self.window.oldest_slot(now):  # the window was shortened while it waited
-            return "superseded"
-        day, at = self.window.edit(slot, len(self.roster))
-        held, marks = day.speeds[at, row], int(day.marks[at, row])
-        self.roster.last_heard[row] = max(self.roster.last_heard[row], slot)
-        self.last_heard = max(self.last_heard, slot)
-        if marks & SCREENED:
-            return "superseded"
-        if not np.isnan(held):
-            offset = time - self.grid.start_of(slot)
-            mean = self._receipts.join(slot, row, offset, speed, held, bool(marks & MERGED), now)
-            if mean is None:
-                return "repeat"
-            speed = mean
-            day.marks[at, row] |= MERGED
-        elif self.screen.is_stuck(row, slot, speed):
-            day.marks[at, row] |= SCREENED
-            return "stuck"
-        day.speeds[at, row] = speed
-        self._ledger.late_value(row, slot, speed, now)
-        for ended in self.model.learn_late(Observations(np.array([row]), np.array([slot]), np.array([speed]))):
-            self._ledger.revise(self.model.bridge(ended), len(self.roster))
-        return None
+        Returns the cells that are believed, and for the late ones among them whether they had a speed before.
+        """
+        if not (inside := readings.times >= self.grid.start_of(self.window.oldest_slot(slot))).all():
+            self.screened["superseded"] += int((~inside).sum())  # the window was shortened while they waited
+            readings = readings.pick(inside)
+        merged = self._merge(self._rows(readings.ids.tolist()), readings, slot)
+        cells = Observations(merged.rows, merged.slots, merged.speeds)
+        late = cells.pick(slice(int(np.searchsorted(cells.slots, slot))))
+        amended = ~np.isnan(self.window.read(late.rows, late.slots).speeds) if len(late.rows) else np.zeros(0, np.bool_)
+        verdicts = self.screen.check(cells, self.window if len(late.rows) else None)
+        screened = verdicts.codes != SOUND
+
+        self.roster.hear(cells.rows, cells.slots)
+        self.last_heard = int(cells.slots.max(initial=self.last_heard))
+        marks = (MERGED * (merged.totals > 1) + SCREENED * screened).astype(np.uint16)
+        new = Stored(np.where(screened, np.float32(np.nan), cells.speeds), marks, merged.stamps)
+        self.window.write(cells.rows, cells.slots, new, len(self.roster))
+        self._merger.keep(merged, screened, slot)
+        for run in verdicts.runs:
+            self.window.withdraw(*run)
+
+        self.screened["repeat"] += merged.repeats
+        self.screened["superseded"] += merged.superseded
+        if not screened.any():
+            return cells, amended
+        for code, reason in REASONS.items():
+            self.screened[reason] += int(merged.added[verdicts.codes == code].sum())
+        return cells.pick(~screened), amended[~screened[: len(amended)]]
+
+    def _learn_late(self, late: Observations, amended: Array, slot: int) -> None:
+        self.model.amend(late.pick(amended))
+        new = late.pick(~amended)
+        for ended in self.model.learn_late(new.pick(np.argsort(new.rows, kind="stable")), slot):
+            self.ledger.propose_estimates(self.model.bridge(ended))
+        self.ledger.propose_readings(late, slot)
 
     def _identity(self) -> dict[str, str]:
         """The settings that give stored numbers their meaning."""
         time, unit = self.settings.time, self.settings.input.unit
         return {"time.slot": show_duration(time.slot), "time.timezone": time.timezone, "input.unit": unit}
 
-    def _parts(self) -> dict[str, Window | Roster | LiveModel | Screen | Receipts | Queue | Refits]:
-        # Refits come last: restoring one in flight starts it, from the model's model.
-        return {
-            "window": self.window, "roster": self.roster, "model": self.model, "screen": self.screen,
-            "receipts": self._receipts, "on_time": self._on_time, "late": self._late,
-            "strangers": self._strangers, "refits": self.refits,
-        }  # fmt: skip
-
     def state(self) -> State:
         """Everything needed to carry on exactly. Valid until the engine is next used."""
-        parts = {name: part.state() for name, part in self._parts().items()}
         return {
             "identity": self._identity(),
             "open_slot": self.open_slot,
             "last_heard": self.last_heard,
-            **parts,
+            "roster": self.roster.state(),
+            "window": self.window.state(),
+            "spare_days": self._spare_days.state(),
+            "merger": self._merger.state(),
+            "screen": self.screen.state(),
+            "ledger": self.ledger.state(),
+            "due": self._due.state(),
+            "late": self._late.state(),
+            "model": self.model.state(),
+            "refits": self.refits.state(),
         }
 
     @classmethod
-    def restore(cls, settings: Settings, state: State) -> "Engine":
-        engine = cls(settings)
+    def restore(cls, settings: Settings, state: State, launch: Launch = in_thread) -> "Engine":
+        engine = cls(settings, launch)
         for key, now in engine._identity().items():
             if (then := state["identity"][key]) != now:
                 raise SettingsError(
@@ -260,6 +321,15 @@ class Engine:
                     "or start afresh with a new state.directory and a new kafka.group_id."
                 )
         engine.open_slot, engine.last_heard = state["open_slot"], state["last_heard"]
-        for name, part in engine._parts().items():
-            part.restore(state[name], len(engine.roster)) if name == "model" else part.restore(state[name])
+        engine.roster.restore(state["roster"])
+        sensors = len(engine.roster)
+        engine.window.restore(state["window"], sensors)
+        engine._spare_days.restore(state["spare_days"])
+        engine._merger.restore(state["merger"])
+        engine.screen.restore(state["screen"], sensors)
+        engine.ledger.restore(state["ledger"])
+        engine._due.restore(state["due"])
+        engine._late.restore(state["late"])
+        engine.model.restore(state["model"], sensors)
+        engine.refits.restore(state["refits"])
         return engine

@@ -9,6 +9,7 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.model.correction.intervals import SPEED
 
 OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT = range(6)
 METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight")
@@ -69,14 +70,16 @@ class Batch(NamedTuple):
     revisions: Ints
 
     @classmethod
-    def observed(cls, rows: Ints, slot: int, speeds: Floats, revision: int = 0) -> "Batch":
+    def observed(cls, rows: Ints, slots: Ints | int, speeds: Floats, revision: int = 0) -> "Batch":
         values = np.full((len(rows), 3), np.nan, np.float32)
-        values[:, 0] = speeds
+        values[:, SPEED] = speeds
         zeros = np.zeros(len(rows), np.int64)
-        return cls(rows, zeros + slot, values, zeros + OBSERVED, zeros, zeros + revision)
+        return cls(rows, zeros + slots, values, zeros + OBSERVED, zeros, zeros + revision)
 
     @classmethod
     def joined(cls, batches: list["Batch"]) -> "Batch":
+        if len(batches) == 1:
+            return batches[0]
         batches = batches or [cls.observed(np.zeros(0, np.int64), 0, np.zeros(0, np.float32))]
         return cls(*(np.concatenate(column) for column in zip(*batches, strict=True)))
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Estimates
-from stream_tatsi.engine.intake import Readings
-from stream_tatsi.engine.outcomes import Outcome, as_speeds
+from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.readings import Readings, as_speeds
 from stream_tatsi.engine.time.times import column_ms, moment_ms
 from stream_tatsi.settings import Settings
 
@@ -54,10 +54,12 @@ class Imputer:
         """Close every slot that ends by `to`, and return what is to be published, in order.
 
         `to` is the watermark: the time up to which readings are taken to have arrived. The daemon uses
-        its newest reading's time less `grace`. Revisions for late readings come with the next call.
+        its readings' time less `grace`. Revisions for late readings come with the next call, but a cell is
+        revised at most once for each slot that closes.
         """
         engine, parts = self._engine, list[Estimates]()
         watermark = moment_ms(to, engine.grid.zone)
         while not parts or engine.is_behind(watermark):
             parts.append(engine.advance(watermark).named(engine.roster.ids, engine.grid))
+        parts.append(engine.preview_late().named(engine.roster.ids, engine.grid))
         return Estimates(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Estimates)))

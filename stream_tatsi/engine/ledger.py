@@ -1,65 +1,176 @@
-"""What has been published for each cell, and so what is worth publishing again."""
+"""What has been published for each cell, and so what is worth publishing again, under which revision."""
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.engine.estimates import BRIDGE, Batch
+from stream_tatsi.arrays import NEVER, Array, Bools, Floats, Ints, State, shaped
+from stream_tatsi.engine.estimates import BRIDGE, OBSERVED, Batch
 from stream_tatsi.engine.time.slots import SlotGrid
-from stream_tatsi.engine.window import PUBLISHED, Window
+from stream_tatsi.engine.window import PUBLISHED, Window, cell_keys
+from stream_tatsi.model.correction.intervals import SPEED
+from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import Cells
 from stream_tatsi.settings import Settings
 
+# A cell has fewer revisions than this, so adding it outranks whatever was published before we lost track.
+REVISION_STEP = 1000
+FOREVER = -NEVER
+_MOST_STRETCHES = 1000
+
+Stretches = list[list[int]]  # of slots, each [first, end)
+
+
+def _united(stretches: Stretches) -> Stretches:
+    result: Stretches = []
+    for first, end in sorted(stretches):
+        if result and first <= result[-1][1]:
+            result[-1][1] = max(result[-1][1], end)
+        else:
+            result.append([first, end])
+    if len(result) > _MOST_STRETCHES:
+        result[:2] = [[result[0][0], result[1][1]]]
+    return result
+
 
 class Ledger:
+    """Turns the engine's values into a batch to publish. A cell is revised at most once for each slot that closes."""
+
     def __init__(self, settings: Settings, grid: SlotGrid, window: Window) -> None:
         self._output, self._grid, self._window = settings.output, grid, window
         horizon = settings.output.late_horizon
-        self._late_slots = np.inf if horizon is None else settings.time.slots_in(horizon)
+        self._late_slots = FOREVER if horizon is None else settings.time.slots_in(horizon)
         self._batches: list[Batch] = []
+        self._proposed: list[Batch] = []  # revisions that have no number yet
+        self._early: dict[int, float] = {}  # cells revised since the last slot closed, and their speeds
+        self._closed: Stretches = []  # every slot that has been published
+        self._unlisted = False  # whether an earlier release published slots that `_closed` lacks
+        self._doubtful: Stretches = []  # slots for which values may stand that the window knows nothing of
+        self.floor = 0  # added to revisions in those
 
     def drain(self) -> Batch:
         batch, self._batches = Batch.joined(self._batches), []
         return batch
 
     def first_values(self, slot: int, speeds: Floats, cells: Cells, methods: Array) -> None:
-        day, at = self._window.edit(slot, len(speeds))
+        if self._closed and self._closed[-1][1] == slot:
+            self._closed[-1][1] += 1
+        else:
+            self._closed = _united([*self._closed, [slot, slot + 1]])
+        number = self._grid.day_of(slot)
+        day, at = self._window.edit(number, len(speeds)), slot - self._grid.first_slot(number)
         assert day.estimates is not None
         day.estimates[at, cells.rows] = cells.values
         day.marks[at, cells.rows] += 1
-        if self._output.include_observed:
+        floor = self.floor * any(first <= slot < end for first, end in self._doubtful)
+        if self._output.include_observed or (floor and self._output.revisions):
             rows = np.flatnonzero(speeds == speeds)
             day.marks[at, rows] += 1
-            self._batches.append(Batch.observed(rows, slot, speeds[rows]))
-        revisions = np.zeros(len(cells.rows), np.int64)
+            self._batches.append(Batch.observed(rows, slot, speeds[rows], floor))
+        revisions = np.full(len(cells.rows), floor)
         self._batches.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, revisions))
 
-    def revise(self, cells: Cells | None, sensors: int) -> None:
-        """Republish the estimates that have moved enough."""
-        if cells is None:
-            return
-        first, last = int(cells.slots.min()), int(cells.slots.max())
-        for number in range(self._grid.day_of(first), self._grid.day_of(last) + 1):
-            if number not in self._window.days:
-                continue
-            start = self._grid.first_slot(number)
-            day, _ = self._window.edit(start, sensors)
-            if day.estimates is None:
-                continue
-            mine: Ints = np.flatnonzero((cells.slots >= start) & (cells.slots < start + len(day.speeds)))
-            at, rows = cells.slots[mine] - start, cells.rows[mine]
-            moved = np.abs(cells.values[mine, 0] - day.estimates[at, rows, 0]) >= self._output.min_change
-            mine, at, rows = mine[moved], at[moved], rows[moved]
-            revisions = (day.marks[at, rows] & PUBLISHED).astype(np.int64)
-            day.marks[at, rows] += 1
-            day.estimates[at, rows] = values = cells.values[mine]
-            methods = np.full(len(mine), BRIDGE)
-            self._batches.append(Batch(rows, cells.slots[mine], values, methods, cells.gaps[mine], revisions))
+    def propose_estimates(self, cells: Cells) -> None:
+        """Those that have moved enough since they were published."""
+        moved = np.zeros(len(cells.rows), np.bool_)
+        for number, mine, places in self._window.by_day(cells.slots):
+            if number in self._window.days and self._window.days[number].estimates is not None:
+                estimates = self._window.edit(number, int(cells.rows.max()) + 1).estimates
+                assert estimates is not None
+                change = cells.values[mine, SPEED] - estimates[places, cells.rows[mine], SPEED]
+                moved[mine] = np.abs(change) >= self._output.min_change
+        methods = np.full(len(moved), BRIDGE)
+        self._proposed.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, methods).pick(moved))
 
-    def late_value(self, row: int, slot: int, speed: np.float32, now: int) -> None:
-        """Publish a late reading, in place of whatever stood for its cell."""
-        day, at = self._window.edit(slot, row + 1)
-        times = int(day.marks[at, row] & PUBLISHED)
-        wanted = self._output.revisions if times else self._output.include_observed
-        if wanted and now - slot <= self._late_slots and times < PUBLISHED - 1:
-            day.marks[at, row] += 1
-            self._batches.append(Batch.observed(np.array([row]), slot, np.array([speed]), times))
+    def propose_readings(self, late: Observations, now: int) -> None:
+        """In place of whatever stood for their cells."""
+        stands = (self._window.read(late.rows, late.slots).marks & PUBLISHED > 0) | self._is_doubtful(late.slots)
+        wanted = np.where(stands, self._output.revisions, self._output.include_observed)
+        late = late.pick(wanted & (now - late.slots <= self._late_slots))
+        self._proposed.append(Batch.observed(*late))
+
+    def revise_early(self, late: Observations, now: int) -> None:
+        """Publish late readings before the open slot closes. They will be proposed again when it does."""
+        keys = cell_keys(late.rows, late.slots).tolist()
+        self.propose_readings(late.pick(np.array([key not in self._early for key in keys], np.bool_)), now)
+        issued = self._issue()
+        self._early.update(
+            zip(cell_keys(issued.rows, issued.slots).tolist(), issued.values[:, SPEED].tolist(), strict=True)
+        )
+
+    def revise(self) -> None:
+        """Publish what has been proposed, as a slot closes."""
+        if self._proposed:
+            self._issue()
+        self._early = {}
+
+    @property
+    def has_overdue(self) -> bool:
+        """Whether revisions were put off at the last close, because their cells had just had one."""
+        return bool(self._proposed) and not self._early
+
+    def _issue(self) -> Batch:
+        batch, self._proposed = Batch.joined(self._proposed), []
+        keys = cell_keys(batch.rows, batch.slots)
+        if len(latest := len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]) < len(keys):
+            batch, keys = batch.pick(latest), keys[latest]
+        if self._early:
+            early = np.array([self._early.get(key, np.nan) for key in keys.tolist()], np.float32)
+            put_off = ~np.isnan(early) & ((batch.methods != OBSERVED) | (batch.values[:, SPEED] != early))
+            self._proposed = [batch.pick(put_off)] * bool(put_off.any())
+            batch = batch.pick(np.isnan(early))
+        counts = np.full(len(batch.rows), REVISION_STEP)
+        for number, mine, places in self._window.by_day(batch.slots):
+            if self._window.covers(number):
+                day, cells = self._window.edit(number, int(batch.rows.max()) + 1), (places, batch.rows[mine])
+                counts[mine] = day.marks[cells] & PUBLISHED
+                day.marks[cells] += counts[mine] < REVISION_STEP
+                if day.estimates is not None:
+                    day.estimates[cells] = batch.values[mine]
+        batch = batch._replace(revisions=counts + self.floor * self._is_doubtful(batch.slots))
+        self._batches.append(batch := batch.pick(counts < REVISION_STEP))
+        return batch
+
+    def _is_doubtful(self, slots: Ints) -> Bools:
+        edges = np.array(self._doubtful, np.int64).ravel()
+        return np.asarray(np.searchsorted(edges, slots, side="right") % 2 == 1)
+
+    def go_back(self, slot: int, silence: int) -> None:
+        """Slots will close again, from this one on. `silence` is how many are published after the last reading."""
+        unlisted = [[NEVER, slot + silence + 1]] * self._unlisted
+        self._doubtful = _united([*self._doubtful, *self._closed, *unlisted])
+        self.floor += REVISION_STEP
+        self._proposed, self._early = [], {}
+
+    def doubt_everything(self, floor: int) -> None:
+        """Someone else has published values for these slots and later ones, which may differ from ours."""
+        self._doubtful, self.floor = [[NEVER, FOREVER]], max(self.floor, floor) + REVISION_STEP
+
+    @property
+    def doubts_everything(self) -> bool:
+        return bool(self._doubtful) and self._doubtful[-1][1] == FOREVER
+
+    def end_doubt(self, slot: int) -> None:
+        """Nobody has published anything from this slot on."""
+        self._doubtful = [[NEVER, slot]]
+
+    def forget(self) -> None:
+        self._window.forget_published()
+        self._closed = []
+
+    def state(self) -> State:
+        return {
+            "proposed": Batch.joined(self._proposed)._asdict(),
+            "early": list(self._early.items()),
+            "closed": self._closed,
+            "unlisted": self._unlisted,
+            "doubtful": self._doubtful,
+            "floor": self.floor,
+        }
+
+    def restore(self, state: State) -> None:
+        if stored := state["proposed"]:
+            count = len(shaped("revised values", stored["values"], np.float32, None, 3))
+            for name in set(Batch._fields) - {"values"}:
+                shaped(f"revised {name}", stored[name], np.int64, count)
+            self._proposed = [Batch(**stored)] * bool(count)
+        self._early, self._closed, self._unlisted = dict(state["early"]), state["closed"], state["unlisted"]
+        self._doubtful, self.floor = state["doubtful"], state["floor"]

@@ -1,11 +1,10 @@
 """What can become of a reading, and the rules for values that files and messages share."""
 
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats
+from stream_tatsi.arrays import Array
 from stream_tatsi.settings import InputSettings
 
 
@@ -22,11 +21,6 @@ class Outcome(IntEnum):
     @property
     def label(self) -> str:
         return self.name.lower()
-
-
-def as_speeds(values: Any) -> Floats:
-    """As float32. What lies beyond its range is clipped, and is still judged no reading or implausible."""
-    return np.asarray(np.clip(np.asarray(values, np.float64), -1, 1e30), np.float32)
 
 
 def judge_speeds(speeds: Array, settings: InputSettings) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_tatsi.arrays import NEVER, Array, Ints, State, resized
+from stream_tatsi.arrays import NEVER, Array, Ints, State, resized, shaped
 
 
 class Roster:
@@ -38,10 +38,33 @@ class Roster:
             self.ids[row], self.rows[sensor] = sensor, row
         return rows
 
+    def hear(self, rows: Ints, slots: Ints) -> None:
+        np.maximum.at(self.last_heard, rows, slots)
+
+    def retire(self, ids: list[str], before: int) -> None:
+        """Count these as last heard before a slot, until they report again."""
+        rows = self.locate(ids)
+        np.minimum.at(self.last_heard, rows[rows >= 0], before - 1)
+
+    def has_expired(self, before: int) -> bool:
+        return bool(len(self._heard_before(before)))
+
     def forget(self, before: int) -> None:
         """Free the rows of sensors last heard before a slot."""
-        for row in np.flatnonzero((self.last_heard < before) & (self.last_heard != NEVER)):
-            del self.rows[self.ids[row]]
+        self._free(self._heard_before(before))
+
+    def keep_only(self, last_heard: Ints) -> None:
+        """Take these as the sensors' last slots, and free the rows of those with none."""
+        self.rows = {sensor: row for sensor, row in self.rows.items() if row >= 0}
+        self.last_heard = last_heard.copy()
+        self._free(np.flatnonzero(last_heard == NEVER))
+
+    def _heard_before(self, slot: int) -> Ints:
+        return np.flatnonzero((self.last_heard < slot) & (self.last_heard != NEVER))
+
+    def _free(self, rows: Ints) -> None:
+        for row in rows:
+            self.rows.pop(self.ids[row], None)
             self.ids[row], self.last_heard[row] = None, NEVER
 
     def state(self) -> State:
@@ -49,6 +72,9 @@ class Roster:
         return {"ids": self.ids.tolist(), "waiting": waiting, "last_heard": self.last_heard}
 
     def restore(self, state: State) -> None:
-        self.ids, self.last_heard = np.array(state["ids"], object), state["last_heard"]
+        self.ids, self.last_heard = (
+            np.array(state["ids"], object),
+            shaped("last_heard", state["last_heard"], np.int64, len(state["ids"])),
+        )
         self.rows = {sensor: row for row, sensor in enumerate(state["ids"]) if sensor is not None}
         self.rows.update(dict.fromkeys(state["waiting"], -1))

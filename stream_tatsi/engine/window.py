@@ -3,68 +3,179 @@
 Past days are shared with refits and checkpoints without copying; a late reading copies its day first.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints, State, frozen, resized, state_of, thawed
+from stream_tatsi.arrays import NEVER, Array, Floats, Ints, State, frozen, resized, shaped, state_of, thawed
 from stream_tatsi.engine.time.slots import SlotGrid
 
-# A cell's mark: how often it has been published, and two flags.
+# A cell's mark: how often it has been published, whether it has several readings, and whether it was screened.
 PUBLISHED, MERGED, SCREENED = 0x3FFF, 0x4000, 0x8000
+_ROW_BITS = 20  # more than `sensors.max_count` allows
+
+
+def cell_keys(rows: Any, slots: Any) -> Any:
+    """One number for each cell, in order of slot and then row."""
+    return (slots << _ROW_BITS) + rows
+
+
+def key_cells(keys: Ints) -> tuple[Ints, Ints]:
+    """Rows and slots."""
+    return keys & (1 << _ROW_BITS) - 1, keys >> _ROW_BITS
+
+
+class Stored(NamedTuple):
+    """Some cells of the window."""
+
+    speeds: Floats
+    marks: Array
+    stamps: Array
 
 
 @dataclass
 class Day:
+    """Each array is [slot, sensor]."""
+
     speeds: Floats  # NaN without a reading that was believed
     marks: Array
-    estimates: Floats | None  # [slot, sensor, (speed, lower, upper)] as last published; recent days only
+    stamps: Array  # when in the slot its readings were made; see merging.py
+    estimates: Floats | None  # with a last axis (speed, lower, upper), as last published; recent days only
+
+    @classmethod
+    def blank(cls, slots: int, recent: bool) -> "Day":
+        marks, estimates = np.zeros((slots, 0), np.uint16), np.zeros((slots, 0, 3), np.float32) if recent else None
+        return cls(np.zeros((slots, 0), np.float32), marks, marks.copy(), estimates)
+
+    @classmethod
+    def restore(cls, state: State, slots: int) -> "Day":
+        speeds = shaped("a day's speeds", state["speeds"], np.float32, slots, None)
+        marks, stamps = (
+            shaped(f"a day's {name}", state[name], np.uint16, *speeds.shape) for name in ("marks", "stamps")
+        )
+        if state["estimates"] is not None:
+            shaped("a day's estimates", state["estimates"], np.float32, *speeds.shape, 3)
+        return cls(speeds, marks, stamps, state["estimates"])
+
+    @property
+    def has_readings(self) -> bool:
+        return not np.isnan(self.speeds).all()
 
     def widen(self, sensors: int) -> None:
         self.speeds = resized(self.speeds, sensors, np.nan, axis=1)
-        self.marks = resized(self.marks, sensors, 0, axis=1)
+        self.marks, self.stamps = resized(self.marks, sensors, 0, axis=1), resized(self.stamps, sensors, 0, axis=1)
         if self.estimates is not None:
             self.estimates = resized(self.estimates, sensors, np.nan, axis=1)
 
+    def freeze(self) -> None:
+        for array in (self.speeds, self.marks, self.stamps):
+            frozen(array)
+
 
 class Window:
+    """The last days' speeds, and what has been published for each cell."""
+
     def __init__(self, grid: SlotGrid, length: int, recent: int) -> None:
-        self._grid, self._length, self._recent = grid, length, recent
+        self._grid, self.length, self._recent = grid, length, recent
         self.days: dict[int, Day] = {}
         self.today = 0
 
     def oldest_slot(self, now: int) -> int:
         """The first slot of the window as it stands when slot `now` is open."""
-        return self._grid.first_slot(self._grid.day_of(now) - self._length + 1)
+        return self._grid.first_slot(self._grid.day_of(now) - self.length + 1)
 
-    def roll(self, today: int) -> None:
+    def covers(self, number: int) -> bool:
+        return self.today - self.length < number <= self.today
+
+    def roll(self, today: int) -> dict[int, Day]:
+        """Returns the days that leave."""
         self.today = today
-        self.days = {number: day for number, day in self.days.items() if number > today - self._length}
         for number, day in self.days.items():
-            if number < today - self._recent:
+            if not today - self._recent <= number <= today:
                 day.estimates = None
+        return {number: self.days.pop(number) for number in list(self.days) if not self.covers(number)}
 
-    def edit(self, slot: int, sensors: int) -> tuple[Day, int]:
-        """The slot's day, writable and wide enough, and the slot's index in it."""
-        number = self._grid.day_of(slot)
+    def edit(self, number: int, sensors: int) -> Day:
+        """That day, writable and wide enough."""
         day = self.days.get(number)
         if day is None:
-            slots = len(self._grid.positions(number))
-            estimates = np.zeros((slots, 0, 3), np.float32) if number >= self.today - self._recent else None
-            day = Day(np.zeros((slots, 0), np.float32), np.zeros((slots, 0), np.uint16), estimates)
-            self.days[number] = day
+            day = self.days[number] = Day.blank(len(self._grid.positions(number)), number >= self.today - self._recent)
         if day.speeds.shape[1] < sensors:
             day.widen(sensors)
-        day.speeds, day.marks = thawed(day.speeds), thawed(day.marks)
-        return day, slot - self._grid.first_slot(number)
+        day.speeds, day.marks, day.stamps = thawed(day.speeds), thawed(day.marks), thawed(day.stamps)
+        return day
 
-    def strike_out(self, row: int, first: int, end: int) -> None:
-        """Withdraw a sensor's readings from slots that it turns out to have been stuck in."""
-        for slot in range(max(first, self.oldest_slot(end)), end):
-            day, at = self.edit(slot, row + 1)
-            if not np.isnan(day.speeds[at, row]):
-                day.speeds[at, row] = np.nan
-                day.marks[at, row] |= SCREENED
+    def by_day(self, slots: Ints) -> Iterator[tuple[int, Ints | slice, Ints]]:
+        """For each day that these slots touch: its number, which of them are its own, and their places in it."""
+        grid = self._grid
+        if not len(slots):
+            return
+        first, last = grid.day_of(int(slots.min())), grid.day_of(int(slots.max()))
+        if first == last:
+            yield first, slice(None), slots - grid.first_slot(first)
+            return
+        for number in range(first, last + 1):
+            start = grid.first_slot(number)
+            if len(mine := np.flatnonzero((slots >= start) & (slots < grid.first_slot(number + 1)))):
+                yield number, mine, slots[mine] - start
+
+    def read(self, rows: Ints, slots: Ints) -> Stored:
+        stored = Stored(np.full(len(rows), np.nan, np.float32), *np.zeros((2, len(rows)), np.uint16))
+        for number, mine, places in self.by_day(slots):
+            if (day := self.days.get(number)) is not None:
+                inside = rows[mine] < day.speeds.shape[1]
+                which, cells = np.arange(len(rows))[mine][inside], (places[inside], rows[mine][inside])
+                for column, source in zip(stored, (day.speeds, day.marks, day.stamps), strict=True):
+                    column[which] = source[cells]
+        return stored
+
+    def write(self, rows: Ints, slots: Ints, new: Stored, sensors: int) -> None:
+        """Of the marks, only MERGED and SCREENED are taken."""
+        for number, mine, places in self.by_day(slots):
+            day, cells = self.edit(number, sensors), (places, rows[mine])
+            day.speeds[cells], day.stamps[cells] = new.speeds[mine], new.stamps[mine]
+            day.marks[cells] = day.marks[cells] & PUBLISHED | new.marks[mine]
+
+    def latest_before(self, rows: Ints, slots: Ints, reach: int) -> tuple[Ints, Floats]:
+        """The slot and speed of each cell's last believed reading, up to `reach` slots back. NEVER for none."""
+        found, speeds, left = np.full(len(rows), NEVER), np.zeros(len(rows), np.float32), np.arange(len(rows))
+        for back in range(1, reach + 1):
+            earlier = self.read(rows[left], slots[left] - back).speeds
+            here = ~np.isnan(earlier)
+            found[left[here]], speeds[left[here]] = slots[left[here]] - back, earlier[here]
+            if not len(left := left[~here]):
+                break
+        return found, speeds
+
+    def last_readings(self, sensors: int) -> tuple[Ints, Floats]:
+        """The slot and speed of every sensor's last believed reading. NEVER for none."""
+        slots, speeds = np.full(sensors, NEVER), np.zeros(sensors, np.float32)
+        for number in sorted(self.days):
+            day = self.days[number].speeds
+            rows = np.flatnonzero(~np.isnan(day).all(axis=0))
+            places = len(day) - 1 - np.isnan(day[::-1, rows]).argmin(axis=0)
+            slots[rows], speeds[rows] = self._grid.first_slot(number) + places, day[places, rows]
+        return slots, speeds
+
+    def withdraw(self, row: int, first: int, last: int) -> None:
+        """Take a sensor's readings out of slots that it turns out to have been stuck in."""
+        slots = np.arange(max(first, self._grid.first_slot(self.today - self.length + 1)), last + 1)
+        rows = np.full(len(slots), row)
+        speeds, marks, stamps = self.read(rows, slots)
+        which = ~np.isnan(speeds)
+        flags = marks[which] & MERGED | SCREENED
+        self.write(rows[which], slots[which], Stored(speeds[which] * np.nan, flags, stamps[which]), row + 1)
+
+    def clear_from(self, slot: int) -> None:
+        """Empty the rest of today."""
+        if self.today in self.days:
+            day, rest = self.edit(self.today, 0), slice(slot - self._grid.first_slot(self.today), None)
+            day.speeds[rest], day.marks[rest], day.stamps[rest] = np.nan, 0, 0
+            if day.estimates is None:
+                day.estimates = np.full((*day.speeds.shape, 3), np.nan, np.float32)
+            day.estimates[rest] = np.nan
 
     def forget_published(self) -> None:
         for day in self.days.values():
@@ -79,13 +190,18 @@ class Window:
     def state(self) -> State:
         for number, day in self.days.items():
             if number < self.today:
-                frozen(day.speeds)
-                frozen(day.marks)
+                day.freeze()
         return {"today": self.today, "days": {str(n): state_of(day) for n, day in self.days.items()}}
 
-    def restore(self, state: State) -> None:
-        self.days = {int(number): Day(**day) for number, day in state["days"].items()}
+    def restore(self, state: State, sensors: int) -> None:
+        for number, stored in state["days"].items():
+            self.days[int(number)] = day = Day.restore(stored, len(self._grid.positions(int(number))))
+            check_width(day.speeds, sensors)
         self.roll(state["today"])
+
+
+def check_width(speeds: Floats, sensors: int) -> None:
+    shaped("a day's speeds", speeds, np.float32, None, min(speeds.shape[1], sensors))
 
 
 def as_tensor(grid: SlotGrid, days: list[tuple[int, Floats]], sensors: int) -> tuple[Floats, Ints]:

@@ -7,7 +7,7 @@ import numpy as np
 from stream_tatsi.arrays import NEVER, Bools, Floats, Ints, State, shaped
 from stream_tatsi.model.correction import features, pretended
 from stream_tatsi.model.correction.cases import Gaps, bridge_cases, live_cases
-from stream_tatsi.model.correction.gap_ends import Scales
+from stream_tatsi.model.correction.gap_ends import SPEED, Scales
 from stream_tatsi.model.correction.practice import Practice
 from stream_tatsi.model.correction.pretended import TRUE_END, Ends, Observations
 from stream_tatsi.model.correction.recent import RecentSlots
@@ -132,8 +132,10 @@ class LiveModel:
         pretended.move_ends(self._ends, seen, view.contexts[rows], self._scales, self._seed)
         return ended
 
-    def learn_late(self, seen: Observations) -> list[EndedGaps]:
-        """Learn from readings for slots that have passed, sorted by sensor and then slot."""
+    def learn_late(self, seen: Observations, now: int) -> list[EndedGaps]:
+        """Learn from readings for slots before `now`, sorted by sensor and then slot."""
+        if not len(seen.rows):
+            return []
         firsts = np.flatnonzero(np.diff(seen.rows, prepend=-1))
         ranks = np.arange(len(seen.rows)) - np.repeat(firsts, np.diff(firsts, append=len(seen.rows)))
         order, ended = np.argsort(ranks, kind="stable"), []
@@ -149,10 +151,16 @@ class LiveModel:
             these = these.pick(newest)
             contexts = np.ascontiguousarray(self._recent.cells(these.rows, these.slots)[:, : context.WIDTH])
             _contexts_or_none(known[newest], these.speeds, self._scales.ten, contexts)
-            ages = np.maximum(self._recent.end - 1 - these.slots, 0)
+            ages = now - 1 - these.slots
             context.remember_late(these.rows, ages, these.speeds, contexts, self._scales.hours, self._memory)
             pretended.move_ends(self._ends, these, contexts, self._scales, self._seed)
         return ended
+
+    def amend(self, seen: Observations) -> None:
+        """Take new means for cells that have been learned from already."""
+        self._recent.set_speeds(*seen.pick(self._recent.has(seen.rows, seen.slots)))
+        latest = seen.pick(seen.slots == self.last_reading[seen.rows])
+        self._ends.values[latest.rows, TRUE_END, SPEED] = latest.speeds
 
     def bridge(self, ended: EndedGaps) -> Cells:
         """Estimates from both ends of each gap."""

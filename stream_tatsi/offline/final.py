@@ -7,11 +7,12 @@ import numpy as np
 from stream_tatsi.arrays import NEVER, Floats, Ints
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
-from stream_tatsi.engine.intake import merge
-from stream_tatsi.engine.screening import REASONS, Screen
+from stream_tatsi.engine.merging import merge, parts_of
+from stream_tatsi.engine.screening import REASONS, SOUND, Screen
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import as_tensor
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.hindsight import complete
 from stream_tatsi.offline.live import Advance, Part, check_size
 
@@ -44,22 +45,19 @@ class _Days:
 
     def _make(self, day: int) -> None:
         feed, grid = self._feed, self._grid
-        slots = np.arange(grid.first_slot(day), grid.first_slot(day + 1) + 1)
-        edges = np.searchsorted(feed.times, grid.starts_of(slots))
-        self._made[day] = table = np.empty((len(slots) - 1, len(feed.ids)), np.float32)
-        for at, slot in enumerate(slots[:-1].tolist()):
-            part = slice(edges[at], edges[at + 1])
-            rows = feed.sensors[part].astype(np.int64)
-            table[at], counts, _ = merge(rows, feed.times[part], feed.speeds[part], len(feed.ids))
-            verdicts, newly_stuck = self._screen.check(slot, table[at])
-            if verdicts.any():
-                table[at, verdicts > 0] = np.nan
-                for verdict, reason in REASONS.items():
-                    feed.summary.screened[reason] += int(counts[verdicts == verdict].sum())
-            # The value was real once: only its repeats are withdrawn.
-            for row, since in newly_stuck:
-                for earlier, speeds in self._made.items():
-                    speeds[max(since + 1 - grid.first_slot(earlier), 0) :, row] = np.nan
+        first, end = grid.first_slot(day), grid.first_slot(day + 1)
+        part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
+        merged = merge(parts_of(grid, feed.sensors[part].astype(np.int64), feed.times[part], feed.speeds[part]))
+        codes, runs = self._screen.check(Observations(merged.rows, merged.slots, merged.speeds))
+        self._made[day] = table = np.full((end - first, len(feed.ids)), np.nan, np.float32)
+        table[merged.slots - first, merged.rows] = np.where(codes == SOUND, merged.speeds, np.nan)
+        for code, reason in REASONS.items():
+            feed.summary.screened[reason] += int(merged.added[codes == code].sum())
+        # The value was real once: only its repeats are withdrawn.
+        for row, since, last in runs:
+            for earlier, speeds in self._made.items():
+                start = grid.first_slot(earlier)
+                speeds[max(since + 1 - start, 0) : max(last + 1 - start, 0), row] = np.nan
 
 
 def _blocks(run: range, length: int) -> Iterator[tuple[range, range]]:

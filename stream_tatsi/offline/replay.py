@@ -33,7 +33,8 @@ def partitions_by_group(groups: list[str], partitions: int) -> Ints:
 def messages(feed: Feed, homes: Ints, batch: int = 1) -> Iterator[Message]:
     """`homes` is each sensor's partition. With `batch` over 1, a message is an array for one partition."""
     for part, _ in feed.stretches(max(_CHUNK, 20 * batch)):
-        ids, times, speeds = feed.readings(part)
+        readings = feed.readings(part)
+        ids, times, speeds = readings.ids, readings.times, readings.speeds
         stamps = np.char.replace(np.datetime_as_string(times.astype("datetime64[ms]"), timezone="UTC"), ".000Z", "Z")
         texts = map(reading_text, ids, stamps.tolist(), speeds.astype(str).tolist())
         rows = zip(homes[feed.sensors[part]].tolist(), ids, texts, times.tolist(), strict=True)

@@ -1,102 +1,123 @@
-"""The daemon from start to stop. Whatever Kafka trouble the loop cannot ride out, it reconnects and reloads."""
+"""The daemon from start to stop. Whatever trouble a member cannot ride out, it reconnects and reloads."""
 
 import logging
-import time
-from contextlib import ExitStack, closing
+from contextlib import closing, suppress
 
-from stream_tatsi.errors import SettingsError
+from stream_tatsi.errors import StreamTatsiError
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.service import topics
-from stream_tatsi.service.assignor import shards_of
-from stream_tatsi.service.cluster import Cluster, KafkaError
-from stream_tatsi.service.disk_store import locked
-from stream_tatsi.service.group import Group
 from stream_tatsi.service.history import seed_shards
-from stream_tatsi.service.logs import Throttle
-from stream_tatsi.service.member import Links, Member
-from stream_tatsi.service.metrics import Metrics
-from stream_tatsi.service.outbox import Outbox
-from stream_tatsi.service.pulse import Interrupted, Pulse
-from stream_tatsi.service.state_topic import StateTopic
-from stream_tatsi.service.status import Status
+from stream_tatsi.service.kafka import topics
+from stream_tatsi.service.kafka.interface import (
+    DeniedError,
+    Kafka,
+    RefusedError,
+    Topic,
+    UnavailableError,
+    UnreachableError,
+)
+from stream_tatsi.service.kafka.partitioning import shards_of
+from stream_tatsi.service.liveness import Interrupted, Liveness
+from stream_tatsi.service.member import Member
+from stream_tatsi.service.monitoring.board import Board
+from stream_tatsi.service.monitoring.metrics import Metrics
+from stream_tatsi.service.monitoring.status import Status
+from stream_tatsi.service.monitoring.web import serving
+from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.state.courier import Courier
+from stream_tatsi.service.state.disk_store import locked
 from stream_tatsi.service.warmup import warm_up
-from stream_tatsi.service.watch import BrokerWatch
-from stream_tatsi.service.web import serving
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _TOPIC_PATIENCE = 10.0  # seconds, for deployments that create topics and start the daemon together
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 5.0  # seconds between attempts
 
 
 class Daemon:
-    def __init__(self, settings: Settings, history: Feed | None = None) -> None:
-        self._settings, self._history = settings, history
-        self._cluster, self._throttle = Cluster(settings.kafka), Throttle(log)
-        self.pulse, self.metrics = Pulse(), Metrics()
-        self.status = Status(settings, self.pulse)
+    """Runs one member after another, with the status page and the state topic's courier beside them."""
+
+    def __init__(self, settings: Settings, kafka: Kafka, runtime: Runtime, history: Feed | None = None) -> None:
+        self._settings, self._kafka, self._runtime, self._history = settings, kafka, runtime, history
+        self.liveness, self.metrics, self._board = Liveness(runtime), Metrics(), Board(runtime)
+        self.status = Status(settings, self._board, self.liveness)
         self.metrics.watch(self.status.overview)
         self.address: str | None = None
+        self._courier: Courier | None = None
+        # Until it has worked once, wrong rights or a missing topic are a mistake in the set-up, and end the run.
+        self._has_worked = False
 
     def run(self) -> None:
-        """Until `pulse.stop()`."""
-        with (
-            locked(self._settings.state.directory),
-            serving(self._settings.http, self.status, self.metrics) as address,
-        ):
+        """Until `liveness.stop()`."""
+        settings = self._settings
+        with locked(settings.state.directory), serving(settings.http, self.status, self.metrics) as address:
             self.address = address
             log.info("Status page and metrics at %s", address)
-            try:
-                warm_up(self._settings, self.pulse)
-                while not self.pulse.stopping:
-                    self._attempt()
-            except Interrupted:
-                if self.pulse.activity == "running":
-                    log.warning(
-                        "Stopping without a last checkpoint; the next start repeats the work since the one before"
-                    )
+            with suppress(Interrupted):
+                warm_up(settings, self.liveness)
+                self.serve()
         log.info("Stopped")
 
-    def _attempt(self) -> None:
-        self.pulse.activity = "connecting"
+    def serve(self) -> None:
+        """The part of `run` that talks to Kafka."""
+        pause = _FIRST_PAUSE
         try:
-            with ExitStack() as stack:
-                self.status.member = Member(self._settings, self._connect(stack), self.metrics, self.pulse)
-                self.pulse.activity = "running"
-                self.status.member.run()
-        except KafkaError as error:
-            self._throttle.log(logging.WARNING, "broker", f"{self._cluster.explain(error)} Waiting for it.")
-            self.pulse.sleep(1)
+            while not self.liveness.stopping:
+                began = self._runtime.now()
+                self._attempt()
+                pause = min(2 * pause, _LONGEST_PAUSE) if self._runtime.now() - began < 30 else _FIRST_PAUSE
+                self.liveness.sleep(pause)
+        except Interrupted:
+            if self.liveness.activity == "running":
+                log.warning("Stopping without a last checkpoint; the next start repeats the work since the one before")
         finally:
-            self.status.member = None
+            if self._courier is not None:
+                self._courier.close()
 
-    def _connect(self, stack: ExitStack) -> Links:
-        cluster, kafka, state_topic = self._cluster, self._settings.kafka, None
-        with closing(cluster.admin()) as admin:
-            partitions = self._find_topics(admin)[kafka.input_topic]
-            if self._settings.state.in_kafka:
-                shards = len(shards_of(kafka.scope, range(partitions)))
-                state_topic = StateTopic.open(cluster, admin, self._settings, shards, self.pulse)
-        if state_topic is not None:
-            stack.callback(state_topic.close)
-        log.info("Connected to Kafka at %s", kafka.bootstrap_servers)
+    def _attempt(self) -> None:
+        member = None
+        try:
+            self.liveness.begin("connecting")
+            with closing(member := self._connect()):
+                self.liveness.begin("running")
+                member.run()
+        except UnreachableError as error:
+            self.liveness.report("broker", f"{error} Waiting for it.", excused=True)
+        except UnavailableError as error:
+            self._start_again(error)
+        except (DeniedError, RefusedError, topics.MissingTopicError) as error:
+            if not self._has_worked and not (member and member.has_worked):
+                raise
+            self._start_again(error)
+        self._has_worked |= member is not None and member.has_worked
+
+    def _start_again(self, error: StreamTatsiError) -> None:
+        self.metrics.reconnections.inc()
+        self.liveness.report(str(error)[:40], f"{error} Reconnecting.")
+
+    def _connect(self) -> Member:
+        settings, found = self._settings, self._find_topics()
+        partitions = found[settings.kafka.input_topic].partitions
+        shards = len(shards_of(settings.kafka.scope, range(partitions)))
+        log.info("Connected to Kafka at %s", settings.kafka.bootstrap_servers)
+        if settings.state.in_kafka and self._courier is None:
+            self._courier = Courier(self._kafka, settings, shards, self.liveness)
+        self._board.expect(shards, self._courier)
         if self._history is not None:
-            self.pulse.activity = "reading history"
-            seed_shards(self._history, partitions, state_topic, self.metrics, self.pulse)
+            self.liveness.begin("reading history")
+            seed_shards(self._history, partitions, self._courier, self.liveness)
             self._history = None
-        watch = stack.enter_context(closing(BrokerWatch(cluster, partitions)))
-        outbox = stack.enter_context(closing(Outbox(cluster.producer("output"), self.pulse)))
-        return Links(stack.enter_context(closing(Group(cluster))), outbox, watch, state_topic)
+        return Member(settings, self._kafka, found, self._courier, self._board, self.metrics, self.liveness)
 
-    def _find_topics(self, admin: object) -> dict[str, int]:
-        kafka, give_up = self._settings.kafka, time.monotonic() + _TOPIC_PATIENCE
-        while True:
-            try:
-                return topics.require(
-                    self._cluster, admin, [kafka.input_topic], [kafka.output_topic, kafka.dead_letter_topic]
-                )
-            except SettingsError as error:
-                if time.monotonic() > give_up or self.pulse.stopping:
-                    raise
-                self._throttle.log(logging.WARNING, "topics", f"{error} Waiting a few seconds for it.")
-                self.pulse.sleep(0.5)
+    def _find_topics(self) -> dict[str, Topic]:
+        settings, give_up = self._settings.kafka, self._runtime.now() + _TOPIC_PATIENCE
+        reads, *writes = topics.own_topics(settings)
+        with closing(self._kafka.admin()) as admin:
+            while True:
+                try:
+                    return topics.require(self._kafka, admin, settings, [reads], writes, self.liveness.sleep)
+                except topics.MissingTopicError as error:
+                    if self._runtime.now() > give_up or self.liveness.stopping:
+                        raise
+                    self.liveness.report("topics", f"{error} Waiting for it.")
+                    self.liveness.sleep(0.5)

@@ -8,22 +8,21 @@ import numpy as np
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.offline.live import run_through
-from stream_tatsi.service.assignor import shards_of
-from stream_tatsi.service.checkpoints import Checkpoints
-from stream_tatsi.service.metrics import Metrics
+from stream_tatsi.service.kafka.partitioning import shards_of
+from stream_tatsi.service.liveness import Interrupted, Liveness
 from stream_tatsi.service.publisher import home_partitions
-from stream_tatsi.service.pulse import Interrupted, Pulse
-from stream_tatsi.service.shard import first_state
-from stream_tatsi.service.state_topic import StateTopic
+from stream_tatsi.service.recovery import first_state
+from stream_tatsi.service.state.checkpoints import Checkpoints
+from stream_tatsi.service.state.courier import Courier
 
 log = logging.getLogger(__name__)
 
 
-def seed_shards(history: Feed, partitions: int, topic: StateTopic | None, metrics: Metrics, pulse: Pulse) -> None:
+def seed_shards(history: Feed, partitions: int, courier: Courier | None, liveness: Liveness) -> None:
     """Done before joining the group, since it may take longer than a member may stay away from poll."""
     settings, homes = history.settings, home_partitions(history, partitions)
     for name, own in shards_of(settings.kafka.scope, range(partitions)).items():
-        checkpoints = Checkpoints(settings, name, topic, metrics)
+        checkpoints = Checkpoints(settings, name, courier)
         if checkpoints.exists():
             log.info("Shard %s has a checkpoint, so the history is not needed", name)
             continue
@@ -35,8 +34,13 @@ def seed_shards(history: Feed, partitions: int, topic: StateTopic | None, metric
         log.info("Shard %s: learning from %s readings of history", name, f"{len(part):,}")
         engine = Engine(settings)
         for _ in run_through(engine, part, lambda share: None):
-            pulse.beat()
-            if pulse.stopping:
+            liveness.beat()
+            if liveness.stopping:
                 raise Interrupted
+        if older := int((part.times < engine.grid.start_of(engine.window.oldest_slot(part.slots[-1]))).sum()):
+            log.warning(
+                "Shard %s: %s readings of the history are more than time.window_days (%d) before its end. They "
+                "trained the corrector, but are not kept.", name, f"{older:,}", settings.time.window_days,
+            )  # fmt: skip
         engine.disown_output()
         checkpoints.seed(first_state(engine))

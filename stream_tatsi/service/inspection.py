@@ -1,43 +1,56 @@
 """Looking at a cluster without changing it: are the topics there, and do its messages make sense?"""
 
 import time
-from collections.abc import Iterator
 from contextlib import closing
-from typing import Any
+from typing import NamedTuple
 
-from kafka import TopicPartition
-
-from stream_tatsi.engine.time.clock import Reading
+from stream_tatsi.engine.readings import Reading
 from stream_tatsi.formats.messages.decoder import Decoder, Rejection
-from stream_tatsi.service import topics
-from stream_tatsi.service.cluster import Cluster
-from stream_tatsi.service.state_topic import state_topic_name
+from stream_tatsi.service.kafka import topics
+from stream_tatsi.service.kafka.interface import Kafka, Record, Topic
+from stream_tatsi.service.state.state_topic import state_topic_name
 from stream_tatsi.settings import Settings
 
+_ENOUGH_READINGS = 600_000  # in all partitions together
+_MOST_MESSAGES = 100_000  # of one partition
+_PATIENCE = 20.0  # seconds
 
-def find_topics(cluster: Cluster, settings: Settings) -> dict[str, int | None]:
+
+class Message(NamedTuple):
+    """A record, and how it would be read."""
+
+    record: Record
+    readings: list[Reading]
+    rejections: list[Rejection]
+
+
+def find_topics(kafka: Kafka, settings: Settings) -> dict[str, Topic | None]:
     names = topics.own_topics(settings.kafka) + [state_topic_name(settings)] * settings.state.in_kafka
-    with closing(cluster.admin()) as admin:
-        return {name: topics.partition_count(admin, name) for name in names}
+    with closing(kafka.admin()) as admin:
+        return admin.describe(names)
 
 
-def latest_messages(
-    cluster: Cluster, settings: Settings, partitions: int, count: int
-) -> Iterator[tuple[Any, list[Reading], list[Rejection]]]:
-    """The newest `count` records, each with how it would be read. No group is joined."""
-    places = [TopicPartition(settings.kafka.input_topic, number) for number in range(partitions)]
-    records = []
-    with closing(cluster.consumer("check")) as consumer:
-        consumer.assign(places)
-        firsts, ends = consumer.beginning_offsets(places), consumer.end_offsets(places)
-        for place in places:  # twice as far back, since transaction markers take offsets too
-            consumer.seek(place, max(firsts[place], ends[place] - 2 * count))
-        deadline = time.monotonic() + 10
-        while time.monotonic() < deadline and any(consumer.position(place) < ends[place] for place in places):
-            records += [record for batch in consumer.poll(200).values() for record in batch]
-    decoder = Decoder(settings)
-    for record in sorted(records, key=lambda record: (record.timestamp, record.offset))[-count:]:
-        readings: list[Reading] = []
-        rejections: list[Rejection] = []
-        decoder.decode(record.value, record.key, record.timestamp, record.offset, readings, rejections)
-        yield record, readings, rejections
+def latest_messages(kafka: Kafka, settings: Settings, partitions: int, count: int) -> list[Message]:
+    """About the newest `count` of each partition, in its own order. No group is joined."""
+    topic, decoder, messages = settings.kafka.input_topic, Decoder(settings), list[Message]()
+    if not partitions:
+        return messages
+    with closing(kafka.reader("check")) as reader:
+        firsts, ends = reader.firsts(topic, range(partitions)), reader.ends(topic, range(partitions))
+        reader.seek(topic, {partition: max(firsts[partition], end - count) for partition, end in ends.items()})
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline and any(reader.position(p) < end for p, end in ends.items()):
+            for record in reader.poll(0.2):
+                messages.append(message := Message(record, [], []))
+                decoder.decode(record.value, record.key, record.timestamp, record.offset, *message[1:])
+    return messages
+
+
+def recent_readings(kafka: Kafka, settings: Settings, partitions: int, sample: list[Message]) -> list[list[Reading]]:
+    """For each partition, enough to judge the feed's timing by. The `sample` says how many a message has."""
+    each = max(sum(len(message.readings) for message in sample) / max(len(sample), 1), 1)
+    count = min(int(_ENOUGH_READINGS / each / partitions) + 1, _MOST_MESSAGES // partitions + 1)
+    found: list[list[Reading]] = [[] for _ in range(partitions)]
+    for message in latest_messages(kafka, settings, partitions, count):
+        found[message.record.partition] += message.readings
+    return found

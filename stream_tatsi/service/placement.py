@@ -1,61 +1,104 @@
-"""Finds sensors that report on more than one shard, and so get two sets of estimates."""
+"""Finds sensors that report on more than one shard, and lets a shard give up those that have moved."""
 
 import hashlib
 import logging
+from collections.abc import Mapping
+from concurrent.futures import Future
+from functools import lru_cache
 
 import numpy as np
 
-from stream_tatsi.arrays import Array
+from stream_tatsi.engine.core import Engine
 from stream_tatsi.service.logs import Throttle
-from stream_tatsi.service.shard import Shard
-from stream_tatsi.service.state_topic import StateTopic
+from stream_tatsi.service.ownership import Ownership
+from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.state.courier import Courier
+from stream_tatsi.service.state.state_topic import StateTopic
+from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_MOST_LISTED = 100_000  # 800 kB
+_MOST_LISTED, _MOST_SHARED = 100_000, 50_000  # 800 kB each
+_EVERY = 5.0  # seconds
 
 
-def _fingerprints(ids: list[str]) -> Array:
-    return np.frombuffer(b"".join(hashlib.blake2b(i.encode(), digest_size=8).digest() for i in ids), np.uint64)
+@lru_cache(maxsize=2**17)
+def _fingerprint(sensor: str) -> int:
+    return int.from_bytes(hashlib.blake2b(sensor.encode(), digest_size=8).digest(), "little", signed=True)
+
+
+def _heard(engine: Engine) -> dict[int, tuple[str, int]]:
+    """By fingerprint: the sensors heard in the last day, and each one's last slot."""
+    now, roster = engine.open_slot or 0, engine.roster
+    rows = np.flatnonzero((roster.last_heard > now - engine.grid.per_day) & engine.active_rows(now))
+    heard = list(zip(roster.ids[rows].tolist(), roster.last_heard[rows].tolist(), strict=True))
+    if len(roster.rows) > len(rows):  # some may be waiting for the open slot to close
+        heard += [(sensor, now) for sensor, row in roster.rows.items() if row < 0 and now]
+    return {_fingerprint(entry[0]): entry for entry in heard[:_MOST_LISTED]}
 
 
 class Placement:
-    """Each shard lists the sensors heard in its last day. Members swap lists through the state topic."""
+    """Each shard lists its sensors, and for those on other lists too, when it last heard them.
 
-    def __init__(self, input_topic: str, topic: StateTopic | None) -> None:
-        self._prefix, self._topic = f"{input_topic}/", topic
+    Members swap lists through the state topic.
+    """
+
+    def __init__(self, settings: Settings, courier: Courier | None, runtime: Runtime) -> None:
+        self._prefix, self._courier, self._runtime = f"{settings.kafka.input_topic}/", courier, runtime
+        self._every = min(settings.state.checkpoint_every.total_seconds(), _EVERY)
         self._throttle = Throttle(log, 600)
+        self._reviewed = -_EVERY + runtime.now()
+        self._swap: Future[dict[str, bytes]] | None = None
+        self._others: dict[str, bytes] = {}
         self.misplaced: dict[str, int] = {}
 
-    def review(self, shards: list[Shard]) -> None:
-        heard = {}
-        for shard in shards:
-            engine = shard.engine
-            recent = engine.roster.last_heard > (engine.open_slot or 0) - engine.grid.per_day
-            heard[shard.name] = engine.roster.ids[recent].tolist()[:_MOST_LISTED]
-        ours = {name: _fingerprints(ids) for name, ids in heard.items()}
-        lists = {f"{self._prefix}{name}/roster": prints.tobytes() for name, prints in ours.items()}
-        if self._topic is not None:
-            self._topic.refresh()
-            known = {key: value for key, (_, value) in self._topic.index.items() if self._is_roster(key)}
-            for key, value in lists.items():
-                if value and known.get(key) != value:
-                    self._topic.write(key, value)
-            lists = known | lists
-        everyone, counts = np.unique(np.frombuffer(b"".join(lists.values()), np.uint64), return_counts=True)
-        misplaced = {}
-        for name, prints in ours.items():
-            shared = np.flatnonzero(np.isin(prints, everyone[counts > 1]))
-            misplaced[name] = len(shared)
-            if len(shared):
-                self._throttle.log(
-                    logging.ERROR,
-                    name,
-                    f"Shard {name}: {len(shared):,} sensors, such as {heard[name][shared[0]]!r}, also report on "
-                    "another partition and get conflicting estimates. Keep each sensor on one partition, or "
-                    'use kafka.scope = "topic".',
-                )
-        self.misplaced = misplaced
+    def review(self, owned: Mapping[str, Ownership], ends: Mapping[int, int] | None) -> None:
+        if not owned or self._runtime.now() - self._reviewed < self._every:
+            return
+        self._reviewed = self._runtime.now()
+        if self._swap is not None and self._swap.done():
+            self._others, self._swap = self._others if self._swap.exception() else self._swap.result(), None
+        heard = {name: _heard(ownership.shard.engine) for name, ownership in owned.items()}
+        ours = {f"{self._prefix}{name}/roster": np.array(list(own), "<i8").tobytes() for name, own in heard.items()}
+        everyone, counts = np.unique(self._gathered(ours, "/roster"), return_counts=True)
+        twice = set(everyone[counts > 1].tolist())
+        shared = {name: sorted(twice & own.keys())[:_MOST_SHARED] for name, own in heard.items()}
+        for name, prints in shared.items():
+            ours[f"{self._prefix}{name}/heard"] = np.array([(p, heard[name][p][1]) for p in prints], "<i8").tobytes()
+        latest: dict[int, int] = {}
+        for fingerprint, slot in self._gathered(ours, "/heard").reshape(-1, 2).tolist():
+            latest[fingerprint] = max(slot, latest.get(fingerprint, slot))
+        self.misplaced = {name: len(prints) for name, prints in shared.items()}
+        for name, ownership in owned.items():
+            moved = [heard[name][p][0] for p in shared[name] if latest[p] > heard[name][p][1]]
+            # Only with everything read is it certain that they have not reported here as well.
+            lags = ownership.lags(ends)
+            if moved and ownership.is_settled and not ownership.busy and lags is not None and not any(lags.values()):
+                log.warning("Shard %s: %d sensors, such as %r, have moved to another partition; leaving them to it",
+                            name, len(moved), moved[0])  # fmt: skip
+                ownership.retire(moved)
+            elif shared[name]:
+                self._complain(name, len(shared[name]), heard[name][shared[name][0]][0])
+        if self._courier is not None and self._courier.connected and self._swap is None:
+            self._swap = self._courier.send(lambda topic: self._exchange(topic, ours))
 
-    def _is_roster(self, key: str) -> bool:
-        return key.startswith(self._prefix) and key.endswith("/roster")
+    def _gathered(self, ours: dict[str, bytes], kind: str) -> np.ndarray:
+        return np.frombuffer(
+            b"".join(value for key, value in (self._others | ours).items() if key.endswith(kind)), "<i8"
+        )
+
+    def _exchange(self, topic: StateTopic, ours: dict[str, bytes]) -> dict[str, bytes]:
+        topic.refresh()
+        lists = {key: value for key, (_, value) in topic.index.items() if key.endswith(("/roster", "/heard"))}
+        for key, value in ours.items():
+            if lists.get(key, b"") != value:
+                topic.write(key, value or None)
+        return {key: value for key, value in lists.items() if key.startswith(self._prefix)}
+
+    def _complain(self, name: str, count: int, example: str) -> None:
+        self._throttle.log(
+            logging.ERROR,
+            name,
+            f"Shard {name}: {count:,} sensors, such as {example!r}, also report on another partition and get "
+            'conflicting estimates. Keep each sensor on one partition, or use kafka.scope = "topic".',
+        )

@@ -6,13 +6,13 @@ from contextlib import closing
 import numpy as np
 
 from stream_tatsi.arrays import Ints
-from stream_tatsi.errors import BrokerError
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.offline import replay
-from stream_tatsi.service import topics
-from stream_tatsi.service.cluster import Cluster, KafkaError, partition_of
-from stream_tatsi.service.outbox import Outbox
-from stream_tatsi.service.pulse import Pulse
+from stream_tatsi.service.kafka import topics
+from stream_tatsi.service.kafka.client import Cluster
+from stream_tatsi.service.kafka.outbox import Outbox
+from stream_tatsi.service.kafka.partitioning import partition_of
+from stream_tatsi.service.liveness import Liveness
 
 _GIVE_UP_AFTER = 120.0  # seconds without a confirmation
 
@@ -25,24 +25,22 @@ def home_partitions(feed: Feed, partitions: int) -> Ints:
 
 def publish(
     feed: Feed, speed: float | None = None, batch: int = 1,
-    progress: Callable[[float], None] = lambda share: None, pulse: Pulse | None = None,
+    progress: Callable[[float], None] = lambda share: None, liveness: Liveness | None = None,
 ) -> int:  # fmt: skip
     """Returns the number of readings sent, once the broker has confirmed them all."""
-    settings, pulse, sent, shown = feed.settings.kafka, pulse or Pulse(), 0, 0
+    settings, liveness, sent, shown = feed.settings.kafka, liveness or Liveness(), 0, 0
     cluster, topic = Cluster(settings), settings.input_topic
-    try:
-        with closing(cluster.admin()) as admin:
-            homes = home_partitions(feed, topics.require(cluster, admin, [], [topic])[topic])
-        with closing(Outbox(cluster.producer("replay"), pulse, _GIVE_UP_AFTER)) as outbox:
-            for message in replay.paced(replay.messages(feed, homes, batch), speed, pulse.sleep):
-                if pulse.stopping:
-                    break
-                outbox.send(topic, message.key, message.value, message.partition)
-                sent += message.readings
-                if speed is not None or sent - shown > 2000:
-                    progress((shown := sent) / len(feed))
-            outbox.confirm()
-    except KafkaError as error:
-        raise BrokerError(cluster.explain(error)) from None
+    with closing(cluster.admin()) as admin:
+        found = topics.require(cluster, admin, settings, [], [topic], liveness.sleep)
+    homes = home_partitions(feed, found[topic].partitions)
+    with closing(Outbox(cluster.producer("replay"), _GIVE_UP_AFTER, lambda *_: liveness.beat())) as outbox:
+        for message in replay.paced(replay.messages(feed, homes, batch), speed, liveness.sleep):
+            if liveness.stopping:
+                break
+            outbox.send(topic, message.key, message.value, message.partition)
+            sent += message.readings
+            if speed is not None or sent - shown > 2000:
+                progress((shown := sent) / len(feed))
+        outbox.confirm()
     progress(sent / len(feed))
     return sent

@@ -2,202 +2,229 @@
 
 import logging
 import threading
-from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import State
+from stream_tatsi.arrays import Ints, State
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.estimates import METHODS, Batch
-from stream_tatsi.engine.intake import Readings
-from stream_tatsi.engine.outcomes import Outcome, as_speeds
-from stream_tatsi.engine.time.clock import Reading, Sorted
-from stream_tatsi.engine.time.slots import LATEST_MS, show_ms
-from stream_tatsi.engine.time.watermark import Watermark
+from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.readings import Deliveries, Reading
+from stream_tatsi.engine.refits import Launch
+from stream_tatsi.engine.time.clock import Sorted
+from stream_tatsi.engine.time.slots import show_ms
+from stream_tatsi.engine.time.watermark import Act, Decision, Watermark
 from stream_tatsi.formats.messages.decoder import Decoder, Rejection
-from stream_tatsi.formats.messages.encoder import dead_letter, output_messages, reading_text
+from stream_tatsi.formats.messages.encoder import output_messages
+from stream_tatsi.service.dead_letters import DeadLetters, rejections_of
+from stream_tatsi.service.kafka.interface import Record
+from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.logs import Throttle
-from stream_tatsi.service.metrics import Metrics
-from stream_tatsi.service.outbox import Outbox
+from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _CELLS_A_TURN = 20_000  # a backlog is worked off in turns, so that the consumer keeps polling
 _MOST_WAITING = 500_000
-_DETAILS = {
-    Outcome.IMPLAUSIBLE: "the speed is above input.max_speed",
-    Outcome.TOO_OLD: "the reading is older than the window",
-    Outcome.FUTURE: "the reading is far ahead of the rest of its partition",
-    Outcome.TOO_MANY_SENSORS: "the shard already has sensors.max_count sensors",
-}
 
 
-def first_state(engine: Engine) -> State:
-    """A shard that has read nothing yet."""
-    return {"engine": engine.state(), "watermark": None, "topic": None, "offsets": {}, "published_to": None}
+class Outlets(NamedTuple):
+    """Where a shard's work goes."""
+
+    outbox: Outbox
+    metrics: Metrics
+    refit: Launch
 
 
 class Shard:
+    """An engine, its partitions' clocks, and how far it has read.
+
+    What it publishes follows from the records that it takes and the decisions that it carries out, and from nothing
+    else. Done `quietly`, work has its effect but sends nothing: that is for work that was published before.
+    """
+
     def __init__(
-        self, name: str, partitions: list[int], settings: Settings, state: State | None, outbox: Outbox,
-        metrics: Metrics,
-    ) -> None:  # fmt: skip
-        self.name, self.partitions = name, partitions
-        self._kafka, self._outbox, self._metrics = settings.kafka, outbox, metrics
+        self, name: str, partitions: list[int], settings: Settings, state: State | None, outlets: Outlets
+    ) -> None:
+        self.name, self._settings = name, settings
+        self._outbox, self._metrics = outlets.outbox, outlets.metrics
         self._decoder, self._throttle = Decoder(settings), Throttle(log)
-        self.lock = threading.Lock()  # held while the engine changes; the status page takes it briefly
-        self.engine = Engine(settings) if state is None else Engine.restore(settings, state["engine"])
-        self.watermark = Watermark(settings, self.engine.grid, partitions)
+        self._dead_letters = DeadLetters(settings.kafka, outlets.outbox, outlets.metrics)
+        self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
+        self.engine = (
+            Engine.restore(settings, state["engine"], outlets.refit) if state else Engine(settings, outlets.refit)
+        )
         self.offsets: dict[int, int] = {}  # the next to read
-        # While the model is rebuilt from the start of the topic: the slot that had been reached.
-        self.published_to: int | None = None
-        self.lags: dict[int, int] | None = None
-        self.changed = False
-        if state is not None and state["topic"] == self._kafka.input_topic:
-            self.watermark.restore(state["watermark"])
+        self._late_from: dict[int, dict[int, int]] = {}  # by the slot in which they are due, and then by partition
+        clocks = {}
+        if state is not None and state["topic"] == settings.kafka.input_topic:
             self.offsets = {int(partition): offset for partition, offset in state["offsets"].items()}
-            self.published_to = state["published_to"]
+            self._dead_letters.restore(state["dead_letters"])
+            clocks = state["clocks"]
+            for slot, partition, offset in state["late_from"]:
+                self._late_from.setdefault(slot, {})[partition] = offset
         elif state is not None and state["topic"]:
             log.warning(
-                "Shard %s: the input topic was %s; keeping the model, but not the offsets",
-                name,
-                state["topic"],
+                "Shard %s: the input topic was %s; keeping the model, but not the offsets", name, state["topic"]
             )
+        # Partitions that have been added since join by a decision.
+        self.watermark = Watermark(
+            settings, self.engine.grid, [p for p in partitions if str(p) in clocks] or partitions
+        )
+        self.watermark.restore(clocks)
 
     def state(self) -> State:
         return {
             "engine": self.engine.state(),
-            "watermark": self.watermark.state(),
-            "topic": self._kafka.input_topic,
+            "clocks": self.watermark.state(),
+            "topic": self._settings.kafka.input_topic,
             "offsets": {str(partition): offset for partition, offset in self.offsets.items()},
-            "published_to": self.published_to,
+            "dead_letters": self._dead_letters.state(),
+            "late_from": [[slot, *first] for slot, firsts in self._late_from.items() for first in firsts.items()],
         }
 
+    def unpublished_from(self) -> dict[int, int]:
+        """For partitions with late readings that are still to take effect, the offset of the first."""
+        firsts = sorted((first for firsts in self._late_from.values() for first in firsts.items()), reverse=True)
+        return dict(firsts)
+
+    def is_behind(self, last_slot: int | None = None) -> bool:
+        """Whether there are slots to close, without opening any after `last_slot`."""
+        return (time := self._time(last_slot)) is not None and self.engine.is_behind(time)
+
     @property
-    def behind(self) -> bool:
-        """Whether there are slots to close."""
-        return self.watermark.time is not None and self.engine.is_behind(self.watermark.time)
+    def crowded(self) -> bool:
+        return self.engine.waiting >= _MOST_WAITING
 
-    def crowded(self) -> set[int]:
-        """Partitions to stop reading for now, because their readings would only pile up."""
-        if self.engine.waiting < _MOST_WAITING:
-            return set()
-        if self.behind:
-            return set(self.partitions)
-        slowest = (self.watermark.time or 0) + self.watermark.grace
-        return {p for p, clock in self.watermark.clocks.items() if clock.time is not None and clock.time > slowest}
+    def to_pause(self, readable: set[int], last_slot: int | None) -> set[int]:
+        """Partitions whose readings would only pile up. Never all that could let another slot close."""
+        clocks = self.watermark.clocks
+        stopped = {partition for partition, clock in clocks.items() if clock.stopped}
+        if not self.crowded or (slowest := self.watermark.slowest) is None:
+            return stopped
+        if self.is_behind(last_slot):
+            return set(clocks)
+        opens = self.watermark.open_slot
+        ahead = {partition for partition, clock in clocks.items() if opens(clock.time or 0) > opens(slowest)}
+        return stopped | ahead if clocks.keys() - ahead <= readable else stopped
 
-    def take(self, partition: int, records: Iterable[Any]) -> None:
-        readings: list[Reading] = []
+    def move_to(self, partition: int, offset: int) -> None:
+        """Go on from here, with nothing to read in between."""
+        self.offsets[partition] = offset
+
+    def take(self, partition: int, records: Sequence[Record], quietly: bool = False) -> None:
+        rows: list[Reading] = []
         rejections: list[Rejection] = []
         decode = self._decoder.decode
         for record in records:
-            decode(record.value, record.key, record.timestamp, record.offset, readings, rejections)
-        self.offsets[partition], self.changed = record.offset + 1, True
+            decode(record.value, record.key, record.timestamp, record.offset, rows, rejections)
+        self.offsets[partition] = records[-1].offset + 1
         self._metrics.readings.labels(Outcome.INVALID.label).inc(sum(entry.readings for entry in rejections))
-        self._reject(partition, rejections)
         with self.lock:
-            usable = self.watermark.feed(partition, readings)
-        self._observe(partition, usable)
+            readings = self.watermark.feed(partition, Deliveries.of(rows))
+        self._observe(partition, readings, quietly, rejections)
 
-    def tick(self, now: float, lags: Mapping[int, int] | None) -> bool:
-        """Returns whether the wall clock decided something, which must be checkpointed before `publish`."""
-        self.lags = None if lags is None else dict(lags)
-        was_silent = self.watermark.silent
+    def carry_out(self, decision: Decision, quietly: bool = False) -> None:
+        engine = self.engine
+        if engine.open_slot is not None:
+            self.publish(engine.open_slot, quietly)  # which begins the open slot's day, if that is still to do
+        self._announce(decision)
         with self.lock:
-            freed, decided = self.watermark.tick(now, lags)
-        for partition, usable in freed.items():
-            self._observe(partition, usable)
-        if self.watermark.silent and not was_silent and self.watermark.time is not None:
-            self._throttle.log(
-                logging.WARNING,
-                "silent",
-                f"Shard {self.name}: the feed is silent; time follows the wall clock",
-            )
-        if self.behind and self.engine.refits.is_overdue(self.engine.open_slot, now):
-            log.warning("Shard %s: a refit has overrun; carrying on with the previous model", self.name)
-            self.engine.refits.give_up_waiting()
-            decided = True
-        self.changed |= decided
-        return decided
+            freed = self.watermark.carry_out(decision)
+            self._change_engine(decision)
+            batch = engine.preview_late() if decision.act == Act.PREVIEW else None
+        for partition, readings in freed.items():
+            self._observe(partition, readings, quietly, [])
+        if batch is not None:
+            self._send(batch, quietly)
 
-    def publish(self) -> None:
-        """Close some of the slots that are due."""
-        engine, watermark = self.engine, self.watermark.time
-        if watermark is None:
-            return
-        before = engine.open_slot
-        if self.published_to is not None:
-            # One slot short, so that nothing made while the last one was open is held back.
-            watermark = min(watermark, engine.grid.start_of(self.published_to - 1))
-        with self.lock:
-            batch = engine.advance(watermark, _CELLS_A_TURN // max(len(engine.roster), 50) + 1, wait=False)
-        if self.published_to is not None:
-            batch = Batch.joined([])
-            if watermark == engine.grid.start_of(self.published_to - 1) and not engine.is_behind(watermark):
-                self.published_to = None
-        if len(batch.rows):
-            messages = output_messages(batch.named(engine.roster.ids, engine.grid))
-            self._outbox.send_keyed(self._kafka.output_topic, messages)
-        self._count(batch)
-        self.changed |= engine.open_slot != before
-
-    def _observe(self, partition: int, usable: Sorted) -> None:
-        refused = [(Outcome.FUTURE, reading) for reading in usable.rejected]
-        counts = Counter({int(Outcome.FUTURE): len(refused)})
-        if usable.readings:
-            ids, times, speeds, _ = zip(*usable.readings, strict=True)
-            columns = Readings(
-                np.array(ids, object),
-                np.clip(np.array(times, np.float64), -1, LATEST_MS).astype(np.int64),
-                as_speeds(speeds),
-            )
-            arrivals = self.engine.grid.slots_of(np.array(usable.arrivals, np.int64) - self.watermark.grace)
+    def publish(self, last_slot: int | None = None, quietly: bool = False) -> None:
+        """Close some of the slots that are due, without opening any after `last_slot`."""
+        if (time := self._time(last_slot)) is not None:
             with self.lock:
-                outcomes = self.engine.observe(columns, arrivals)
-            counts.update(dict(enumerate(np.bincount(outcomes).tolist())))
-            refused += [
-                (Outcome(outcomes[at]), usable.readings[at]) for at in np.flatnonzero(outcomes > Outcome.NO_READING)
-            ]
-        for code, count in counts.items():
-            if count:
-                self._metrics.readings.labels(Outcome(code).label).inc(count)
-        self._reject(partition, [_rejection(outcome, reading) for outcome, reading in refused])
+                batch = self.engine.advance(time, _CELLS_A_TURN // max(len(self.engine.roster), 50) + 1, wait=False)
+            self._send(batch, quietly)
 
-    def _reject(self, partition: int, rejections: list[Rejection]) -> None:
-        topic = self._kafka.input_topic
-        for rejection in rejections:
-            key = f"{topic}/{partition}/{rejection.offset}".encode()
-            self._outbox.send(self._kafka.dead_letter_topic, key, dead_letter(rejection, topic, partition))
-            self._metrics.dead_letters.labels(rejection.reason).inc()
-            where = f"{topic} partition {partition} offset {rejection.offset}"
-            self._throttle.log(logging.WARNING, rejection.reason, f"Rejected {where}: {rejection.detail}")
+    def retire(self, sensors: list[str]) -> None:
+        with self.lock:
+            self.engine.retire(sensors)
 
-    def _count(self, batch: Batch) -> None:
-        engine, metrics = self.engine, self._metrics
-        for method, count in zip(METHODS, np.bincount(batch.methods).tolist(), strict=False):
-            if count:
-                (metrics.estimates.labels(method) if method else metrics.observed).inc(count)
-        metrics.revisions.inc(int(np.count_nonzero(batch.revisions)))
-        for tally, counter in ((engine.screened, metrics.screened), (engine.refits.counts, metrics.refits)):
-            while tally:
-                label, count = tally.popitem()
-                counter.labels(label).inc(count)
-        while engine.refits.seconds:
-            metrics.refit_seconds.observe(engine.refits.seconds.pop())
-        if engine.skipped_slots:
+    def _time(self, last_slot: int | None) -> int | None:
+        time = self.watermark.time
+        return time if time is None or last_slot is None else min(time, self.engine.grid.start_of(last_slot))
+
+    def _change_engine(self, decision: Decision) -> None:
+        engine, (act, partitions, value) = self.engine, decision
+        if act == Act.GO_BACK and len(partitions) == len(self.watermark.clocks):
+            if engine.grid.slot_of(value) < (engine.open_slot or 0):
+                engine.go_back(engine.grid.slot_of(value))
+                self._late_from = {}
+                self._metrics.time_corrections.inc()
+        elif act == Act.POSTPONE:
+            engine.refits.postpone(value)
+        elif act == Act.DOUBT:
+            engine.ledger.doubt_everything(value)
+        elif act == Act.END_DOUBT:
+            engine.ledger.end_doubt(value)
+
+    def _announce(self, decision: Decision) -> None:
+        engine, (act, partitions, time) = self.engine, decision
+        where = f"Shard {self.name}, partition {', '.join(map(str, partitions))}"
+        if act == Act.GO_BACK:
+            now = show_ms(max(clock.time or 0 for clock in self.watermark.clocks.values()))
+            log.warning(
+                "%s: time had gone wrong. Going back from %s to %s, as most sensors say.", where, now, show_ms(time)
+            )
+        elif act == Act.LEAP:
+            self._throttle.log(logging.INFO, "leap", f"{where}: most sensors have leapt to {show_ms(time)}; following")
+        elif act == Act.REFUSE:
+            claimed = show_ms(self.watermark.clocks[partitions[0]].proposal or 0)
             self._throttle.log(
                 logging.WARNING,
-                "skip",
-                f"Shard {self.name}: passed over {engine.skipped_slots:,} slots with no readings",
+                "refuse",
+                f"{where}: its sensors say {claimed}, but the others do not. Check their clocks.",
             )
-            metrics.skipped_slots.inc(engine.skipped_slots)
-            engine.skipped_slots = 0
+        elif act == Act.POSTPONE and engine.refits.pending is not None and not engine.refits.pending.overran:
+            log.warning("Shard %s: a refit has overrun; carrying on with the previous model", self.name)
+        elif act == Act.START and self.watermark.slowest is None and engine.window.days:
+            last = int(engine.roster.last_heard.max(initial=0))
+            if last < engine.window.oldest_slot(engine.grid.slot_of(time)):
+                log.warning(
+                    "Shard %s: the history ends at %s, more than time.window_days (%d) before the feed begins at %s, "
+                    "so its readings are dropped. Give --history a newer file.",
+                    self.name, show_ms(engine.grid.start_of(last)), engine.window.length, show_ms(time),
+                )  # fmt: skip
 
+    def _observe(self, partition: int, readings: Sorted, quietly: bool, rejections: list[Rejection]) -> None:
+        if len(readings.usable):
+            with self.lock:
+                outcomes = self.engine.observe(readings.usable.readings, readings.arrivals)
+            self._metrics.count_readings(outcomes, readings.delays)
+            self._note_late(partition, readings, np.flatnonzero(outcomes == Outcome.LATE))
+            if len(refused := np.flatnonzero(outcomes > Outcome.NO_READING)):
+                rejections += rejections_of(readings.usable.pick(refused), outcomes[refused].tolist())
+        if future := len(readings.rejected):
+            self._metrics.readings.labels(Outcome.FUTURE.label).inc(future)
+            rejections += rejections_of(readings.rejected, [Outcome.FUTURE] * future)
+        self._dead_letters.send(partition, rejections, self.watermark.clocks[partition].time or 0, quietly)
 
-def _rejection(outcome: Outcome, reading: Reading) -> Rejection:
-    sensor, moment, speed, offset = reading
-    return Rejection(outcome.label, _DETAILS[outcome], offset, reading_text(sensor, show_ms(moment), speed).encode())
+    def _note_late(self, partition: int, readings: Sorted, late: Ints) -> None:
+        slots, firsts = np.unique(np.maximum(readings.arrivals[late], self.engine.open_slot or 0), return_index=True)
+        for slot, offset in zip(slots.tolist(), readings.usable.offsets[late[firsts]].tolist(), strict=True):
+            self._late_from.setdefault(slot, {}).setdefault(partition, offset)
+
+    def _send(self, batch: Batch, quietly: bool) -> None:
+        engine = self.engine
+        if len(batch.rows) and not quietly:
+            messages = output_messages(batch.named(engine.roster.ids, engine.grid))
+            self._outbox.send_keyed(self._settings.kafka.output_topic, messages)
+            self._metrics.count_values(batch)
+        for slot in [slot for slot in self._late_from if slot < (engine.open_slot or 0)]:
+            del self._late_from[slot]
+        self._metrics.count_work(report := engine.take_report())
+        if report.skipped_slots:
+            message = f"Shard {self.name}: passed over {report.skipped_slots:,} slots with no readings"
+            self._throttle.log(logging.WARNING, "skip", message)

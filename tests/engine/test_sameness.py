@@ -5,16 +5,13 @@ import pytest
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Batch
-from stream_tatsi.formats import checkpoint
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import changed
+from tests.support.stored import reloaded_state
 
 
 def reloaded(engine):
-    snapshot = checkpoint.Encoder().encode(engine.state(), {})
-    stored = {name: checkpoint.compress(piece) for name, piece in snapshot.pieces.items()}
-    manifest = checkpoint.unseal(checkpoint.seal(snapshot.manifest))
-    return Engine.restore(engine.settings, checkpoint.decode(manifest, stored.get))
+    return Engine.restore(engine.settings, reloaded_state(engine.state()))
 
 
 def run(feed, stretch, between=lambda engine: engine, shuffle=False, delay=None):

@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from stream_tatsi.arrays import frozen
 from stream_tatsi.errors import DamagedCheckpointError, StateError
 from stream_tatsi.formats import checkpoint
-from stream_tatsi.service.disk_store import DiskStore
+from stream_tatsi.service.state.disk_store import DiskStore
 
 ARRAYS = arrays(st.sampled_from(["f4", "f8", "i8", "u1", "?"]), array_shapes(min_dims=1, max_dims=3, min_side=0))
 TREES = st.recursive(

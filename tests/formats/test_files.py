@@ -47,7 +47,7 @@ def load(*paths, **sections):
 
 
 def found(feed):
-    ids, times, speeds = feed.readings(slice(None))
+    ids, times, speeds = feed.ids[feed.sensors], feed.times, feed.speeds
     assert (np.diff(times) >= 0).all()
     return sorted(zip(ids, times.tolist(), speeds.tolist(), strict=True))
 

@@ -3,13 +3,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import pytest
-from kafka.errors import KafkaTimeoutError
 
 from stream_tatsi.offline.city import simulate
-from stream_tatsi.service import topics
-from stream_tatsi.service.cluster import Cluster
-from stream_tatsi.service.outbox import MAX_BYTES, Outbox
-from stream_tatsi.service.pulse import Pulse
+from stream_tatsi.service.kafka.client import Cluster
+from stream_tatsi.service.kafka.interface import UnavailableError
+from stream_tatsi.service.kafka.outbox import MAX_BYTES, Outbox
 from tests.support.data import reading
 from tests.support.rig import undisturbed, until
 
@@ -26,11 +24,12 @@ def stopped(broker):
 
 
 def test_the_daemon_waits_for_a_broker_that_is_down_at_start(rig, broker, feed, cli):
-    outbox = Outbox(Cluster(rig.settings.kafka).producer("test"), Pulse(), give_up_after=1)
-    outbox.partitions(rig.rejected)
+    producer = Cluster(rig.settings.kafka).producer("test")
+    outbox = Outbox(producer, patience=1)
+    producer.partitions(rig.rejected)
     with stopped(broker):
         # Sending blocks once the bound is reached, so an outage cannot fill memory.
-        with closing(outbox), pytest.raises(KafkaTimeoutError):
+        with closing(outbox), pytest.raises(UnavailableError):
             for sent in range(100):  # noqa: B007
                 outbox.send(rig.rejected, None, bytes(500_000), 0)
         assert sent == MAX_BYTES // 500_000 + 1
@@ -79,19 +78,19 @@ def test_a_missing_topic_is_reported_by_name_or_created_on_request(make_rig):
     daemon = rig.start()
     assert daemon.exit_code() == 2
     assert f"topic {rig.input}, {rig.output}, {rig.rejected}. Create it, or set create_topics" in daemon.log
-    assert topics.partition_count(rig.admin, rig.input) is None
+    assert rig.partitions_of(rig.input) is None
     rig.start(kafka={"create_topics": True, "partitions": 2}).ready()
-    assert topics.partition_count(rig.admin, rig.output) == 2
+    assert rig.partitions_of(rig.output) == 2
 
 
 @pytest.mark.apache
 def test_a_broker_that_creates_topics_for_producers_does_so_for_us_with_a_warning(make_rig):
     rig = make_rig(create=False)
-    topics.create(rig.admin, rig.input, 1)
+    rig.create(rig.input, 1)
     assert f"The topic {rig.output} was missing" in rig.start().ready().log
 
 
 @pytest.mark.apache
 def test_a_state_topic_that_is_not_compacted_is_warned_of(rig):
-    topics.create(rig.admin, f"{rig.name}.state", 1)
-    assert "cleanup.policy=delete" in rig.start().ready().log
+    rig.create(f"{rig.name}.state", 1)
+    rig.start().says("cleanup.policy=delete")

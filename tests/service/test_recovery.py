@@ -7,7 +7,7 @@ from kafka import TopicPartition
 
 from stream_tatsi.formats import checkpoint
 from stream_tatsi.offline.city import simulate
-from stream_tatsi.service.disk_store import DiskStore
+from stream_tatsi.service.state.disk_store import DiskStore
 from tests.support.data import reading, stamp
 from tests.support.rig import undisturbed, until
 

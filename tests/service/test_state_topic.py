@@ -4,10 +4,10 @@ from kafka.admin import ConfigResource
 
 from stream_tatsi.errors import ShardLostError
 from stream_tatsi.formats.checkpoint import PIECE_BYTES, Encoder
-from stream_tatsi.service.cluster import Cluster
-from stream_tatsi.service.pulse import Pulse
-from stream_tatsi.service.state_topic import StateTopic
-from stream_tatsi.service.topic_store import TopicStore
+from stream_tatsi.service.kafka.client import Cluster
+from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.state.state_topic import StateTopic
+from stream_tatsi.service.state.topic_store import TopicStore
 from tests.support.rig import until
 
 
@@ -16,7 +16,7 @@ def owner(rig, request):
     """Makes a member that has just claimed the shard."""
 
     def claim():
-        topic = StateTopic.open(Cluster(rig.settings.kafka), rig.admin, rig.settings, 1, Pulse())
+        topic = StateTopic(Cluster(rig.settings.kafka), rig.settings, 1, Runtime(), lambda: None)
         request.addfinalizer(topic.close)
         store = TopicStore(topic, rig.input, "all")
         store.claim()

@@ -11,7 +11,7 @@ import trustme
 from kafka import KafkaAdminClient
 from kafka.errors import KafkaError
 
-from stream_tatsi.service.embedded import free_port, is_listening
+from stream_tatsi.service.demo.embedded import free_port, is_listening
 
 VERSION = "4.4.0"
 USER, PASSWORD = "imputer", "c0rrect-h0rse"

@@ -3,7 +3,7 @@
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 
-from stream_tatsi.service.embedded import embedded_broker, free_port
+from stream_tatsi.service.demo.embedded import embedded_broker, free_port
 from tests.support.apache import ApacheKafka
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from datetime import timedelta
 
 from stream_tatsi.formats.messages.schemas import json_schema
-from stream_tatsi.service.metrics import MEMBER_GAUGES, PREFIX, Metrics
+from stream_tatsi.service.monitoring.metrics import MEMBER_GAUGES, PREFIX, Metrics
 from stream_tatsi.settings import Settings, show_duration
 from tests.support.rig import ROOT
 
@@ -27,8 +27,8 @@ def _settings():
 
 def metric_families():
     metrics = Metrics()
-    shard = defaultdict(int, shard="all", lag={"0": 0}, scores={"short": defaultdict(int)})
-    metrics.watch(lambda: {**dict.fromkeys(MEMBER_GAUGES, 0), "shards": [shard]})
+    shard = defaultdict(int, shard="all", lag={"0": 0}, lag_seconds={"0": 0}, scores={"short": defaultdict(int)})
+    metrics.watch(lambda: {**dict.fromkeys(MEMBER_GAUGES, 0), "shards": [shard], "publish_age_seconds": {"all": 0}})
     return metrics.registry.collect()
 
 

@@ -8,10 +8,12 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+from stream_tatsi.engine.time.watermark import Act, Decision
 from stream_tatsi.formats.checkpoint import Encoder
-from stream_tatsi.service.disk_store import DiskStore
-from stream_tatsi.service.metrics import Metrics
-from stream_tatsi.service.shard import Shard
+from stream_tatsi.service.monitoring.metrics import Metrics
+from stream_tatsi.service.recovery import Bookmark
+from stream_tatsi.service.shard import Outlets, Shard
+from stream_tatsi.service.state.disk_store import DiskStore
 from stream_tatsi.settings import Settings
 from tests.support.data import MONDAY
 
@@ -31,14 +33,16 @@ def play(shard, hours):
             value = f'{{"sensor_id": "{sensor}", "timestamp": {MONDAY + 3600 * hour}, "speed": {speed(sensor, hour)}}}'
             offset = shard.offsets.get(0, 0)
             shard.take(0, [SimpleNamespace(value=value.encode(), key=None, timestamp=0, offset=offset)])
-        while shard.behind:
+        if shard.watermark.slowest is None:
+            shard.carry_out(Decision(Act.START, [0], int(MONDAY * 1000)))
+        while shard.is_behind():
             shard.publish()
 
 
 def make(state):
     sent = []
     outbox = SimpleNamespace(send_keyed=lambda topic, messages: sent.extend(messages))
-    return Shard("all", [0], SETTINGS, state, outbox, Metrics()), sent
+    return Shard("all", [0], SETTINGS, state, Outlets(outbox, Metrics(), lambda work: work())), sent
 
 
 def carry_on(state):
@@ -57,6 +61,6 @@ if __name__ == "__main__":
     play(shard, range(SAVED_AFTER))
     assert shard.engine.refits.pending is not None
     folder.mkdir()
-    DiskStore(folder, "all").save(Encoder().encode(shard.state(), {"sequence": 1}))
+    DiskStore(folder, "all").save(Encoder().encode(shard.state() | {"bookmark": Bookmark()._asdict()}, {"sequence": 1}))
     lines = ",\n".join(map(json.dumps, carry_on(stored(folder))[1]))
     (folder / "published.json").write_text(f"[\n{lines}\n]\n")

@@ -19,7 +19,6 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.formats.messages.encoder import output_messages
 from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.offline.live import run_through
-from stream_tatsi.service import topics
 from stream_tatsi.service.publisher import publish
 
 ROOT = Path(__file__).parents[2]
@@ -143,7 +142,17 @@ class Rig:
         self._processes, self._readers, self._producer = [], {}, None
         self.admin = KafkaAdminClient(bootstrap_servers=broker.address)
         for topic in (self.input, self.output, self.rejected) if create else ():
-            topics.create(self.admin, topic, partitions)
+            self.create(topic, partitions)
+
+    def create(self, topic, partitions, **layout):
+        self.admin.create_topics({topic: {"num_partitions": partitions, **layout}})
+        until(lambda: self.partitions_of(topic) == partitions)
+
+    def partitions_of(self, topic):
+        """None for a topic that is missing."""
+        if topic not in self.admin.list_topics():
+            return None
+        return sum(partition["leader_id"] >= 0 for partition in self.admin.describe_topics([topic])[0]["partitions"])
 
     def configure(self, **sections):
         self.sections = self._with(sections)

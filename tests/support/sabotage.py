@@ -10,7 +10,8 @@ from pathlib import Path
 
 from stream_tatsi.cli.main import main
 from stream_tatsi.model import refit
-from stream_tatsi.service import daemon, shard, state_topic
+from stream_tatsi.service import daemon, decider, shard
+from stream_tatsi.service.state import state_topic
 
 fault, argument = sys.argv.pop(1), sys.argv.pop(1)
 calls = itertools.count(1)
@@ -40,9 +41,9 @@ FAULTS = {
         lambda _, key, *__: "manifest" in key and die_on_nth_call(),
     ),
     "die-publishing": (shard, "output_messages", die_on_nth_call),
-    "little-room": (shard.Shard, "crowded", lambda _: setattr(shard, "_MOST_WAITING", int(argument))),
+    "little-room": (shard.Shard, "to_pause", lambda *_: setattr(shard, "_MOST_WAITING", int(argument))),
     "slow-refit": (refit, "fit_factors", hang_while_marked),
-    "stuck-loop": (shard.Shard, "tick", hang_while_marked),
+    "stuck-loop": (decider.Decider, "decide", hang_while_marked),
     "full-disk": (os, "fsync", fail_while_marked),
 }
 owner, name, before = FAULTS[fault]

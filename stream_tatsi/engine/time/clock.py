@@ -1,161 +1,305 @@
-"""One partition's event time. It depends only on the order of that partition's readings."""
+"""One partition's event time. It depends only on that partition's records, and on the watermark's decisions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from stream_tatsi.arrays import State
-from stream_tatsi.engine.time.slots import LATEST_MS, MILLISECOND
-from stream_tatsi.settings import Settings
+import numpy as np
 
-Reading = tuple[str, int, float, int]  # sensor, milliseconds since the epoch, speed, offset
+from stream_tatsi.arrays import Array, Ints, State, shaped
+from stream_tatsi.engine.readings import Deliveries
+from stream_tatsi.engine.time import votes
+from stream_tatsi.engine.time.votes import CLOCK, HOLD, REJECT, REPEAT, SENSOR, USE, USE_AND_KEEP, Ballots, Count, Rules
 
 MAX_HELD = 200_000
-_PERSISTENT_SLOTS = 12
-_STALE_MS = 24 * 3_600_000
-_VOICES_LAST_MS = 6 * 3_600_000
+_FIRST_READINGS = 200  # at least, and three for each sensor, before a partition says where it starts
+_HELD_FOR, _KEPT_FOR = 3, 12  # moves of the bulk
+_DAY = 86_400_000
+_NOTHING = np.zeros(0, np.int64)
 
 
 class Sorted(NamedTuple):
-    """Readings to use, each with the clock as it stood on its arrival, and readings from the future."""
+    """What a clock has made up its mind about."""
 
-    readings: list[Reading]
-    arrivals: list[int]
-    rejected: list[Reading]
+    usable: Deliveries
+    arrivals: Ints  # for each of those, the slot that was open when it came
+    delays: Ints  # behind the clock, for those of them that are new speeds
+    rejected: Deliveries  # from the future
+
+    @classmethod
+    def joined(cls, parts: list["Sorted"]) -> "Sorted":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            Deliveries.joined([part.usable for part in parts]),
+            np.concatenate([_NOTHING, *(part.arrivals for part in parts)]),
+            np.concatenate([_NOTHING, *(part.delays for part in parts)]),
+            Deliveries.joined([part.rejected for part in parts]),
+        )
+
+
+class _Pile:
+    """Readings put aside, each with the number of the bulk's move at the time."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Deliveries, Ints]] = []
+        self.size = 0
+
+    def add(self, readings: Deliveries, moves: Ints | int = 0) -> None:
+        if len(readings):
+            self._parts.append((readings, np.zeros(len(readings), np.int64) + moves))
+            self.size += len(readings)
+
+    def peek(self) -> tuple[Deliveries, Ints]:
+        readings = Deliveries.joined([part for part, _ in self._parts])
+        moves = np.concatenate([_NOTHING, *(moves for _, moves in self._parts)])
+        self._parts = [(readings, moves)] * bool(self.size)
+        return readings, moves
+
+    def take(self) -> tuple[Deliveries, Ints]:
+        taken = self.peek()
+        self._parts, self.size = [], 0
+        return taken
+
+    def state(self) -> State:
+        readings, moves = self.peek()
+        return readings.state() | {"moves": moves}
+
+    def restore(self, state: State) -> None:
+        readings = Deliveries.restore(state)
+        self.add(readings, shaped("readings put aside", state["moves"], np.int64, len(readings)))
 
 
 class PartitionClock:
-    """Follows the newest reading, but holds back any that leaps ahead until others agree.
+    """Follows the bulk of a partition's sensors.
 
-    A leap is confirmed by half the partition's sensors, or by twelve slots' worth from fewer, with no
-    ordinary progress in between. If ordinary progress goes on instead, the held readings are rejected.
+    It neither starts, leaps nor goes back by itself, because the other partitions have a say in that. It stops,
+    keeps what it is fed, and waits for the watermark to call one of the methods below `feed`.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        time = settings.time
-        self._slot = time.slot // MILLISECOND
-        self._patience = (time.slot + time.grace) // MILLISECOND
-        self.step = max(time.max_jump // MILLISECOND, self._slot + self._patience)
-        self._most_voices = settings.sensors.max_count
-        self.time: int | None = None
-        self.newest = -1  # as `time`, but moved by readings alone
-        self.held: list[tuple[Reading, int | None]] = []  # each with the clock when it came
-        self._votes: set[tuple[str, int]] = set()
-        self._voters: set[str] = set()
-        self._voted_slots: set[int] = set()
-        self.voices: set[str] = set()  # sensors heard lately
-        self._earlier_voices, self._voices_since = 0, 0
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._clocks, self._table = np.zeros(1, CLOCK), np.zeros(0, SENSOR)
+        self._rows: dict[str, int] = {}
+        self._unread, self._held, self._kept = _Pile(), _Pile(), _Pile()
+        self._first_sensors: set[str] = set()
+        self._first_count = 0  # of the unread readings that have been looked at to find the start
 
-    def feed(self, readings: list[Reading]) -> Sorted:
-        out = Sorted([], [], [])
-        for reading in readings:
-            moment, now = reading[1], self.time
-            if not 0 <= moment < LATEST_MS:  # for the engine to refuse
-                out.readings.append(reading)
-                out.arrivals.append(0)
-            elif now is None or moment > now + self.step:
-                self._hold(reading, out)
-            else:
-                self._accept(reading, out)
-                if moment > now and self.held:
-                    self._review(out)
-        return out
+    @property
+    def _clock(self) -> Any:
+        return self._clocks[0]
 
-    def catch_up(self, time: int) -> Sorted:
-        """Move on without readings, because the other partitions or the wall clock have."""
-        out = Sorted([], [], [])
-        if self.time is None or time > self.time:
-            self.time = time
-            self._release_near(out)
-        return out
+    @property
+    def time(self) -> int | None:
+        return int(self._clock["time"]) or None
 
-    def _accept(self, reading: Reading, out: Sorted) -> None:
-        moment = reading[1]
-        if self.time is None or moment > self.time:
-            self.time = moment
-        if moment > self.newest:
-            self.newest = moment
-            if moment - self._voices_since > _VOICES_LAST_MS:
-                self._earlier_voices, self.voices, self._voices_since = len(self.voices), set(), moment
-        if len(self.voices) < self._most_voices:
-            self.voices.add(reading[0])
-        out.readings.append(reading)
-        out.arrivals.append(self.time)
+    @property
+    def newest(self) -> int:
+        """As `time`, but moved by readings alone."""
+        return int(self._clock["newest"])
 
-    def _hold(self, reading: Reading, out: Sorted) -> None:
-        if len(self.held) >= MAX_HELD:
-            out.rejected.append(reading)
-            return
-        self.held.append((reading, self.time))
-        self._vote(reading[0], reading[1])
-        if not self._confirmed():
-            return
-        times = sorted(moment for _, moment in self._votes)
-        target, waiting = times[(len(times) - 1) // 2], self.held
-        self.held = []
-        self._clear_votes()
-        for held, _ in waiting:
-            if held[1] > max(target, self.time or 0) + self.step:
-                self.held.append((held, target))
-                self._vote(held[0], held[1])
-            elif self.time is None and held[1] < target - _STALE_MS:  # too stale to start from
-                out.readings.append(held)
-                out.arrivals.append(target)
-            else:
-                self._accept(held, out)
+    @property
+    def walked(self) -> int:
+        """How far some of the sensors have gone on, step by step, while the others were silent."""
+        return int(self._clock["walked"])
 
-    def _vote(self, sensor: str, moment: int) -> None:
-        self._votes.add((sensor, moment))
-        self._voters.add(sensor)
-        self._voted_slots.add(moment // self._slot)
+    @property
+    def jumped_from(self) -> int:
+        """Where it was before its last jump; 0 if it has made none."""
+        return int(self._clock["jumped_from"])
 
-    def _clear_votes(self) -> None:
-        self._votes, self._voters, self._voted_slots = set(), set(), set()
+    @property
+    def proposal(self) -> int | None:
+        """A time, far ahead or behind, that the bulk of its sensors have moved to."""
+        return int(self._clock["proposal"]) or None
 
-    def _confirmed(self) -> bool:
-        if len(self._votes) < 2:
-            return False
-        if self.time is None:
-            times = [moment for _, moment in self._votes]
-            return len(times) > 2 or max(times) - min(times) <= self.step
-        sensors = max(len(self.voices), self._earlier_voices)
-        enough = len(self._voters) >= max(2, (sensors + 1) // 2)
-        return sensors <= 1 or enough or len(self._voted_slots) >= _PERSISTENT_SLOTS
+    @property
+    def sensors(self) -> int:
+        """That have been heard lately."""
+        return max(int(self._clock["active"]), int(self._clock["voters"]))
 
-    def _release_near(self, out: Sorted) -> None:
-        """Held readings that are no longer a leap are used, but do not move the clock."""
-        assert self.time is not None
-        limit = self.time + self.step
-        near = [reading for reading, _ in self.held if reading[1] <= limit]
-        if near:
-            out.readings.extend(near)
-            out.arrivals.extend([min(self.time, reading[1]) for reading in near])
-            self.held = [entry for entry in self.held if entry[0][1] > limit]
-            self._clear_votes()
+    @property
+    def waiting(self) -> int:
+        return self._unread.size + self._held.size
 
-    def _review(self, out: Sorted) -> None:
-        assert self.time is not None
-        self._clear_votes()
-        self._release_near(out)
-        waiting, self.held = self.held, []
-        for reading, since in waiting:
-            if since is not None and self.time - since > self._patience:
-                out.rejected.append(reading)
-            else:
-                self.held.append((reading, self.time if since is None else since))
+    @property
+    def stopped(self) -> bool:
+        """Whether it has seen enough to start, or has a proposal, so that reading on would gain nothing."""
+        return self._has_seen_enough if self.time is None else self.proposal is not None
+
+    @property
+    def _has_seen_enough(self) -> bool:
+        return self._first_count >= min(max(_FIRST_READINGS, 3 * len(self._first_sensors)), MAX_HELD)
+
+    def first_readings(self) -> Deliveries:
+        return self._unread.peek()[0].pick(slice(self._first_count))
+
+    def lateness(self) -> tuple[float, float]:
+        """Running counts of late readings, and of all."""
+        return float(self._clock["late"]), float(self._clock["readings"])
+
+    def wrong_clocks(self) -> dict[str, int]:
+        """Sensors that have been far from the others for a while, and by how many milliseconds."""
+        table, age = self._table[: len(self._rows)], self._clock["age"]
+        lasting = (table["off_readings"] > 2) & (table["seen"] - table["off_since"] >= self._rules.slot)
+        rows = np.flatnonzero((table["off_by"] != 0) & lasting & (age - table["seen"] <= self._rules.expiry))
+        names = list(self._rows) if len(rows) else []
+        return {names[row]: int(table["off_by"][row]) for row in rows}
+
+    def feed(self, readings: Deliveries) -> Sorted:
+        if self.time is not None and self.proposal is None:
+            return Sorted.joined(self._count(readings))
+        self._unread.add(readings)
+        for sensor in readings.ids if self.time is None else ():
+            if self._has_seen_enough:
+                break
+            self._first_sensors.add(sensor)
+            self._first_count += 1
+        return Sorted.joined([])
+
+    def start(self, time: int) -> Sorted:
+        first = self.first_readings()
+        self._reset(time)
+        self._clock["began"] = time
+        # Everyone who is about to report votes for the start, so that the very first to speak is not the bulk.
+        first = first.pick((first.times >= time - self._rules.step) & (first.speeds > 0))
+        first = first.pick(np.sort(np.unique(first.ids.astype(str), return_index=True)[1])[: self._rules.most_sensors])
+        rows = self._locate(first.ids)
+        for name, value in {
+            "latest": 1,
+            "speaks": 1,
+            "vote": time,
+            "record_lead": first.times - first.record_times,
+        }.items():
+            self._table[name][rows] = value
+        self._first_sensors, self._first_count = set(), 0
+        return self._resume()
+
+    def catch_up(self, time: int, by_readings: bool = False) -> Sorted:
+        """Move on without the bulk, because the other partitions, the wall clock or a few sensors have."""
+        votes.move_to(self._clock, time, by_readings)
+        if self.proposal is not None and abs(self.proposal - time) <= self._rules.far and self.proposal > self.newest:
+            return self._resume()
+        return Sorted.joined(self._review())
+
+    def leap(self, time: int) -> Sorted:
+        """The shard leaps to this time."""
+        clock = self._clock
+        if time > clock["time"]:
+            if clock["age"] - clock["leap_age"] > _DAY or not clock["leap_to"]:  # or this is one leap in stages
+                clock["leap_from"] = clock["time"]
+            clock["leap_to"], clock["leap_age"] = time, clock["age"]
+            votes.move_to(clock, time, True)
+            clock["bulk"], clock["unanswered"], clock["walked"] = time, 0, 0
+        self._held.add(self._held.take()[0], clock["moves"])
+        return self._resume()
+
+    def go_back(self, time: int) -> Sorted:
+        """The shard returns to this time. The readings that called for it are used again."""
+        kept, unread = self._kept.take()[0], self._unread.take()[0]
+        self._reset(time)
+        self._clock["began"] = min(self._clock["began"], time)
+        self._table["vote"] = np.where(self._table["behind"] > 0, time, 0)
+        self._table["latest"] = np.minimum(self._table["latest"], 1)
+        self._table["record_lead"] = np.where(
+            self._table["vote"] > 0, np.median(kept.times - kept.record_times) if len(kept) else 0, 0
+        )
+        self._table["behind"] = self._table["lead"] = self._table["walk"] = self._table["off_by"] = 0
+        self._unread.add(Deliveries.joined([kept.pick(kept.times >= time - self._rules.step), unread]))
+        return self._resume()
+
+    def refuse(self) -> Sorted:
+        """The other partitions have gone on without the proposal."""
+        clock, table = self._clock, self._table
+        if clock["proposal"] > clock["time"]:
+            clock["refused"] = clock["proposal"]
+            table["vote"][table["vote"] > clock["time"] + self._rules.far] = 0
+            self._held.add(self._held.take()[0], clock["moves"] - _HELD_FOR)
+        table["behind"] = 0
+        return self._resume()
+
+    def _reset(self, time: int) -> None:
+        clock, rules = self._clock, self._rules
+        clock["time"] = clock["newest"] = clock["bulk"] = clock["eager"] = clock["eager_beat"] = time
+        clock["walked"] = clock["refused"] = clock["unanswered"] = clock["jumped_from"] = 0
+        clock["harmed"] = clock["harmed_by_beats"] = 0
+        clock["walk"] += 1
+        clock["reach"] = rules.slot + rules.grace
+
+    def _resume(self) -> Sorted:
+        self._clock["proposal"] = 0
+        parts = self._review()
+        votes.recount(self._clock, self._table, self._rules)
+        return Sorted.joined(parts + self._count(self._unread.take()[0]))
+
+    def _locate(self, ids: Array) -> Ints:
+        """Their rows in the table, which makes room for strangers."""
+        if len(self._rows) > 2 * self._clock["known"] + 10_000:
+            known = np.flatnonzero(self._table["latest"])
+            names = list(self._rows)
+            self._table, self._rows = self._table[known], {names[old]: row for row, old in enumerate(known.tolist())}
+        rows = self._rows
+        found = np.array([rows.setdefault(sensor, len(rows)) for sensor in ids.tolist()], np.int64)
+        if len(rows) > len(self._table):
+            self._table = np.concatenate([self._table, np.zeros(len(rows) * 9 // 8 - len(self._table), SENSOR)])
+        return found
+
+    def _count(self, readings: Deliveries) -> list[Sorted]:
+        size, clock, parts = len(readings), self._clock, list[Sorted]()
+        ballots = Ballots(self._locate(readings.ids), readings.times, readings.record_times, readings.speeds > 0)
+        out, done = Count(np.empty(size, np.uint8), np.empty(size, np.int64), np.empty(size, np.int64)), 0
+        while done < size and not clock["proposal"]:
+            first, moves = done, clock["moves"]
+            done = votes.count(self._clocks, self._table, ballots, first, MAX_HELD - self._held.size, self._rules, out)
+            if (verdicts := out.verdicts[first:done]).any():
+                self._held.add(readings.pick(first + np.flatnonzero(verdicts == HOLD)), moves)
+                kept = np.flatnonzero((verdicts == USE_AND_KEEP) & (out.delays[first:done] != REPEAT))
+                self._kept.add(readings.pick(first + kept[: MAX_HELD - self._kept.size]), moves)
+            if clock["moves"] != moves:
+                parts += self._review()
+        self._unread.add(readings.pick(slice(done, None)))
+        verdicts = out.verdicts[:done]
+        used = np.flatnonzero((verdicts == USE) | (verdicts == USE_AND_KEEP))
+        delays, rejected = out.delays[used], readings.pick(np.flatnonzero(verdicts == REJECT))
+        return [Sorted(readings.pick(used), out.arrivals[used], delays[delays != REPEAT], rejected), *parts]
+
+    def _review(self) -> list[Sorted]:
+        """Use the held readings that time has come near to, and reject those that the bulk has left behind."""
+        clock = self._clock
+        if self._kept.size:
+            kept, moves = self._kept.take()
+            recent = moves > clock["moves"] - _KEPT_FOR
+            self._kept.add(kept.pick(recent), moves[recent])
+        if not self._held.size:
+            return []
+        held, moves = self._held.take()
+        near = held.times <= clock["time"] + self._rules.far
+        rejected = ~near & (moves <= clock["moves"] - _HELD_FOR)
+        self._held.add(held.pick(~near & ~rejected), moves[~near & ~rejected])
+        arrivals = (held.times[near] - self._rules.origin) // self._rules.slot
+        return [Sorted(held.pick(near), arrivals, _NOTHING, held.pick(rejected))]
 
     def state(self) -> State:
+        table = self._table[: len(self._rows)]
         return {
-            "time": self.time,
-            "newest": self.newest,
-            "held": self.held,
-            "votes": sorted(self._votes),
-            "voices": sorted(self.voices),
-            "earlier_voices": self._earlier_voices,
-            "voices_since": self._voices_since,
+            "clock": {name: self._clock[name] for name in CLOCK.names or ()},
+            "sensors": list(self._rows),
+            "table": {name: np.ascontiguousarray(table[name]) for name in SENSOR.names or ()},
+            "unread": self._unread.state(),
+            "held": self._held.state(),
+            "kept": self._kept.state(),
         }
 
     def restore(self, state: State) -> None:
-        self.time, self.newest, self.voices = state["time"], state["newest"], set(state["voices"])
-        self.held = [(tuple(reading), since) for reading, since in state["held"]]
-        self._earlier_voices, self._voices_since = state["earlier_voices"], state["voices_since"]
-        for sensor, moment in state["votes"]:
-            self._vote(sensor, moment)
+        """Fields that the state lacks are 0."""
+        self._rows = {sensor: row for row, sensor in enumerate(state["sensors"])}
+        self._table = np.zeros(len(self._rows), SENSOR)
+        for name, column in state["table"].items():
+            self._table[name] = shaped(f"the clock's {name}", column, np.int64, len(self._rows))
+        if time := state["clock"]["time"]:
+            self._reset(time)
+        for name, value in state["clock"].items():
+            self._clock[name] = value
+        self._held.restore(state["held"])
+        self._kept.restore(state["kept"])
+        self._unread.restore(state["unread"])
+        if self.time is None:
+            self.feed(self._unread.take()[0])

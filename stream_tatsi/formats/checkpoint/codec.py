@@ -70,10 +70,15 @@ def unseal(sealed: bytes) -> State:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Pieces are views of live arrays: store them before the engine is next used."""
+    """Pieces are views of live arrays: store or detach them before the engine is next used."""
 
     manifest: State
     pieces: dict[str, memoryview]
+
+    def detached(self) -> "Snapshot":
+        """With copies of the pieces that may change."""
+        own = {name: piece if piece.readonly else memoryview(bytes(piece)) for name, piece in self.pieces.items()}
+        return Snapshot(self.manifest, own)
 
 
 class Encoder:

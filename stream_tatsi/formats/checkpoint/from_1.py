@@ -1,6 +1,11 @@
 """From format 1 to format 2."""
 
-from stream_tatsi.arrays import State
+import numpy as np
+
+from stream_tatsi.arrays import Array, State, frozen
+
+_MERGED = 0x4000
+_SLOT_MS = {"s": 1000, "m": 60_000, "h": 3_600_000}
 
 # Format 1 knew the corrector's inputs only by position. These are the names of those positions.
 _OWN_TERMS = "constant base tatsi top level analog change lead shift trend neighbours"
@@ -55,7 +60,114 @@ def _refits(refits: State) -> State:
     return refits | {"pending": pending}
 
 
+def _window(window: State) -> State:
+    """Cells did not know when their readings were made: a lone one gets no tick, a mean every sixteenth."""
+    days = {
+        number: day | {"stamps": np.where(day["marks"] & _MERGED, 0xFFFF, 0).astype(np.uint16)}
+        for number, day in window["days"].items()
+    }
+    return window | {"days": days}
+
+
+def _merger(receipts: State, slot_ms: int) -> State:
+    """Receipts were (row, milliseconds into the slot or -1, the speed's bits), by slot."""
+    by_closing: dict[int, list[Array]] = {}
+    for slot, (table, begun) in receipts.items():
+        rows = table.astype(np.int64)
+        rows[:, 0] += int(slot) << 20
+        by_closing.setdefault(begun, []).append(rows)
+    shelves = {}
+    for begun, tables in by_closing.items():
+        table = np.concatenate(tables)
+        keys, offsets, bits = table[np.argsort(table[:, 0], kind="stable")].T
+        cells, starts = np.unique(keys, return_index=True)
+        if len(cells):
+            shelves[str(begun)] = {
+                "keys": frozen(cells),
+                "starts": frozen(np.append(starts, len(keys)).astype(np.int32)),
+                "ticks": frozen(np.where(offsets < 0, 0, 1 + offsets * 65_535 // slot_ms).astype(np.uint16)),
+                "speeds": frozen(bits.astype(np.int32).view(np.float32)),
+            }
+    return shelves
+
+
+def _queue(*queues: State) -> State:
+    firsts = np.cumsum([0, *(len(queue["names"]) for queue in queues)])
+    codes = np.concatenate([queue["codes"] + first for queue, first in zip(queues, firsts, strict=False)])
+    columns = {key: np.concatenate([queue[key] for queue in queues]) for key in ("slots", "times", "speeds")}
+    return columns | {"names": [name for queue in queues for name in queue["names"]], "codes": codes.astype(np.int32)}
+
+
+def _unbroken_slots(window: State, slot_ms: int) -> int:
+    """How many slots there have been since the last hour without any reading."""
+    heard, wanted = [], max(map(int, window["days"]), default=0)
+    while (day := window["days"].get(str(wanted))) is not None:
+        heard.append(~np.isnan(day["speeds"]).all(axis=1)[::-1])
+        wanted -= 1
+    ago = np.flatnonzero(np.concatenate([np.zeros(0, np.bool_), *heard]))
+    breaks = np.flatnonzero(np.diff(ago) > max(3_600_000 // slot_ms, 3))
+    return int(ago[breaks[0] if len(breaks) else -1] - ago[0]) + 1 if len(ago) else 0
+
+
+def _engine(old: State, slot_ms: int, unbroken: int) -> State:
+    records = np.zeros((len(old["screen"]["records"]), 2, 14))
+    records[:, :, :11] = old["screen"]["records"][:, None]
+    # Only its last stretch of slots is known to have been published.
+    closed = (
+        [] if old["open_slot"] is None else [[min(old["last_heard"], old["open_slot"]) - unbroken, old["open_slot"]]]
+    )
+    return {key: old[key] for key in ("identity", "open_slot", "last_heard", "roster")} | {
+        "window": _window(old["window"]),
+        "spare_days": {},
+        "merger": _merger(old["receipts"], slot_ms),
+        "screen": old["screen"] | {"records": records},
+        "ledger": {"proposed": None, "early": [], "closed": closed, "unlisted": True, "doubtful": [], "floor": 0},
+        "due": _queue(old["on_time"], old["strangers"]),
+        "late": old["late"],
+        "model": _model(old["tracker"]),
+        "refits": _refits(old["refits"]),
+    }
+
+
+def _pile(rows: list[list[object]]) -> State:
+    names, times, speeds, offsets = zip(*rows, strict=True) if rows else ((), (), (), ())
+    zeros = np.zeros(len(rows), np.int64)
+    return {
+        "names": list(names),
+        "codes": np.arange(len(rows), dtype=np.int32),
+        "times": np.array(times, np.int64),
+        "speeds": np.clip(np.array(speeds, np.float64), -1, 1e30).astype(np.float32),
+        "offsets": np.array(offsets, np.int64),
+        "record_times": zeros,
+        "moves": zeros.copy(),
+    }
+
+
+def _clock(old: State, unbroken_ms: int) -> State:
+    """Its time may be wrong. All before its last unbroken stretch counts as leapt over, so it can go back there."""
+    time, sensors, held = old["time"] or 0, old["voices"], [reading for reading, _ in old["held"]]
+    ones = np.ones(len(sensors), np.int64)
+    return {
+        "clock": {"time": time, "began": max(time - unbroken_ms, 0), "known": len(sensors), "voters": len(sensors)},
+        "sensors": sensors,
+        "table": {"latest": ones, "speaks": ones.copy(), "vote": ones * time},
+        "unread": _pile([] if time else held),
+        "held": _pile(held if time else []),
+        "kept": _pile([]),
+    }
+
+
 def migrate(shard: State) -> State:
-    engine = _renamed(shard["engine"], tracker="model")
-    engine |= {"model": _model(engine["model"]), "refits": _refits(engine["refits"])}
-    return shard | {"engine": engine}
+    slot = shard["engine"]["identity"]["time.slot"]
+    slot_ms = int(slot[:-1]) * _SLOT_MS[slot[-1]]
+    unbroken = _unbroken_slots(shard["engine"]["window"], slot_ms)
+    clocks = (shard["watermark"] or {}).get("clocks", {})
+    return {
+        "engine": _engine(shard["engine"], slot_ms, unbroken),
+        "clocks": {partition: _clock(clock, unbroken * slot_ms) for partition, clock in clocks.items()},
+        "topic": shard["topic"],
+        "offsets": shard["offsets"],
+        "dead_letters": {"sent": np.zeros((0, 2), np.int64)},
+        "late_from": [],
+        "bookmark": {},
+    }

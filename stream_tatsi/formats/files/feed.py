@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.engine.intake import Readings
+from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.settings import Settings

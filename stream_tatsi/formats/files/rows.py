@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.engine.outcomes import Outcome, as_speeds, judge_speeds
+from stream_tatsi.engine.outcomes import Outcome, judge_speeds
+from stream_tatsi.engine.readings import as_speeds
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.layout import MISSING, Layout
 from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, mapped

@@ -12,7 +12,7 @@ import polars as pl
 
 from stream_tatsi.arrays import Array
 from stream_tatsi.engine.estimates import METHODS, OBSERVED, Batch
-from stream_tatsi.engine.intake import Readings
+from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.atomic import replacing

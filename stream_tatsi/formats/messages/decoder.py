@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from pydantic import TypeAdapter, ValidationError
 from pydantic_core import from_json
 
-from stream_tatsi.engine.time.clock import Reading
+from stream_tatsi.engine.readings import Reading
 from stream_tatsi.engine.time.slots import EPOCH, to_ms
 from stream_tatsi.engine.time.times import epoch_ms
 from stream_tatsi.formats.conditions import Condition
@@ -37,6 +37,7 @@ class Rejection(NamedTuple):
     offset: int
     value: bytes | None
     readings: int = 1  # how many it stands for
+    row: str | None = None  # the same for a row that is sent again; None where there is no sensor and time to tell by
 
 
 class _BadReadingError(Exception):
@@ -64,6 +65,8 @@ def _number(text: str) -> float | None:
 
 
 class Decoder:
+    """Reads the fields that the settings name."""
+
     def __init__(self, settings: Settings) -> None:
         self._rules = rules = settings.input
         self._zone = ZoneInfo(settings.time.timezone)
@@ -97,7 +100,8 @@ class Decoder:
                 if bad <= MAX_REJECTIONS:
                     reason, detail = error.args
                     shown = json.dumps(item).encode() if several else value
-                    rejections.append(Rejection(reason, f"item {at}: {detail}" if several else detail, offset, shown))
+                    detail = f"item {at}: {detail}" if several else detail
+                    rejections.append(Rejection(reason, detail, offset, shown, row=self._row(item, key, record_ms)))
         if (more := bad - MAX_REJECTIONS) > 0:
             rejections.append(Rejection("more_bad_items", f"{more} more items are bad", offset, value, more))
 
@@ -133,7 +137,7 @@ class Decoder:
             raise _BadReadingError("bad_speed", f"{self._paths['speed']} must be a finite number")
         try:
             if not isinstance(moment, str):
-                return sensor, epoch_ms(moment), speed, offset
+                return Reading(sensor, epoch_ms(moment), speed, offset, record_ms)
             if len(moment) > _LONGEST_TEXT:
                 raise ValueError("the time is too long")
             first, second = self._passes(moment)
@@ -141,7 +145,14 @@ class Decoder:
             raise _BadReadingError("bad_timestamp", str(error)) from None
         # In the repeated autumn hour, the record's own time tells which pass is meant.
         later = first != second and second - 600_000 <= record_ms <= second + 7_200_000
-        return sensor, second if later else first, speed, offset
+        return Reading(sensor, second if later else first, speed, offset, record_ms)
+
+    def _row(self, item: Any, key: bytes | None, record_ms: int) -> str | None:
+        try:
+            fields = self._map(item, key, record_ms)
+        except _BadReadingError:
+            return None
+        return repr(fields) if "sensor_id" in fields and "timestamp" in fields else None
 
     def _is_valid(self, item: Any) -> bool:
         found = ((condition, _find(item, condition.name)) for condition in self._conditions)

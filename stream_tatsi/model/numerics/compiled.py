@@ -4,11 +4,13 @@ import os
 import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Job = TypeVar("Job")
@@ -25,14 +27,30 @@ def _sources() -> str:
     return f"{zlib.crc32(b''.join(text for text in texts if b'@kernel' in text or b'llvmlite' in text)):08x}"
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A power cut can leave any cache file empty or torn, and a disk can be full. Either only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that releases the GIL, cached on disk wherever Numba can write."""
     options = {"nogil": True, "fastmath": _MATH, "error_model": "numpy"}
     function.__qualname__ += f"_{_sources()}"
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # a read-only install with no home directory
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # a read-only install with no home directory
+        compiled._cache = _ForgivingCache(function)
+    return cast(Function, compiled)
 
 
 def thread_count(wanted: int | None) -> int:

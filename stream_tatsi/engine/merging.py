@@ -1,0 +1,197 @@
+"""How a cell's readings become its speed, whenever they arrive: their mean, with exact repeats counted once.
+
+A cell with one reading remembers that reading's tick, its place in the slot. For a cell with several, or a screened
+one, the readings themselves are kept for some hours. After that it remembers which sixteenths of the slot had a
+reading, which is enough to weigh a newcomer and to tell it from a repeat.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, check_indices, frozen, shaped
+from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window, cell_keys, key_cells
+from stream_tatsi.model.numerics.compiled import kernel
+
+_TICKS = 65_535  # in a slot, counted from 1; 0 is a tick that is not known
+_SIXTEENTH = 12  # bits to shift a tick by
+
+
+class Parts(NamedTuple):
+    """Separate readings."""
+
+    keys: Ints  # of their cells
+    ticks: Array  # uint16
+    speeds: Floats
+
+    def pick(self, which: Array) -> "Parts":
+        return Parts(self.keys[which], self.ticks[which], self.speeds[which])
+
+
+class Merged(NamedTuple):
+    """The cells that some readings change, in order of slot and then row."""
+
+    rows: Ints
+    slots: Ints
+    speeds: Floats
+    added: Ints  # how many of the readings went into each
+    totals: Ints  # and how many it has in all
+    stamps: Array  # for the window: its one tick, or a bit for each sixteenth with a reading
+    owners: Ints  # [part]: an index into the above
+    parts: Parts  # all the readings of these cells
+    summarised: Bools  # cells whose earlier readings were known only by their mean
+    repeats: int
+    superseded: int  # readings for cells that were screened too long ago to judge again
+
+
+class _Means(NamedTuple):
+    firsts: Ints  # [cell]: the index of its first part
+    speeds: Floats
+    added: Ints
+    totals: Ints
+    stamps: Array
+    owners: Ints  # [part]: its cell, or -1 for a repeat
+
+
+@kernel
+def _means(parts: Parts, order: Ints, new: int) -> _Means:
+    """`order` sorts the parts by cell, tick and speed, so their arrival cannot change a bit. The last `new` are new."""
+    keys, ticks, speeds = parts
+    size, old = len(order), len(order) - new
+    firsts, added, totals = np.empty(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    means, stamps, owners = np.empty(size, np.float32), np.empty(size, np.uint16), np.full(size, -1)
+    cell, before, total, sixteenths = -1, -1, 0.0, 0
+    for n in order:
+        if before < 0 or keys[n] != keys[before]:
+            cell, total, sixteenths = cell + 1, 0.0, 0
+            firsts[cell] = n
+        elif ticks[n] == ticks[before] and speeds[n] == speeds[before]:
+            continue
+        total, sixteenths, before = total + speeds[n], sixteenths | 1 << (ticks[n] >> _SIXTEENTH), n
+        added[cell] += n >= old
+        totals[cell] += 1
+        means[cell], stamps[cell], owners[n] = total / totals[cell], ticks[n] if totals[cell] == 1 else sixteenths, cell
+    cell += 1
+    return _Means(firsts[:cell], means[:cell], added[:cell], totals[:cell], stamps[:cell], owners)
+
+
+def parts_of(grid: SlotGrid, rows: Ints, times: Ints, speeds: Floats) -> Parts:
+    slots, within = np.divmod(times - grid.origin, grid.slot_ms)
+    return Parts(cell_keys(rows, slots), (1 + within * _TICKS // grid.slot_ms).astype(np.uint16), speeds)
+
+
+def _joined(parts: list[Parts]) -> Parts:
+    return Parts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def merge(new: Parts, earlier: list[Parts] | None = None, summarised: Ints | None = None) -> Merged:
+    """`summarised` lists the cells whose earlier parts only stand in for their readings."""
+    parts = _joined([*earlier, new]) if earlier else new
+    means = _means(parts, np.lexsort((parts.speeds, parts.ticks, parts.keys)), len(new.keys))
+    keys, owners = parts.keys[means.firsts], means.owners
+    columns: list[Array] = [means.speeds, means.added, means.totals, means.stamps]
+    if len(keys) < len(owners):  # some cell has several readings, so some may be repeats
+        changed = means.added > 0
+        kept = (owners >= 0) & changed[owners]
+        keys, columns = keys[changed], [column[changed] for column in columns]
+        parts, owners = parts.pick(kept), (np.cumsum(changed) - 1)[owners[kept]]
+    speeds, added, totals, stamps = columns
+    inexact = np.zeros(len(keys), np.bool_) if summarised is None else np.isin(keys, summarised)
+    repeats = len(new.keys) - int(added.sum())
+    return Merged(*key_cells(keys), speeds, added, totals, stamps, owners, parts, inexact, repeats, 0)
+
+
+def _runs(starts: Ints, ends: Ints) -> Ints:
+    """All the indices of these ranges."""
+    lengths = ends - starts
+    return np.asarray(np.arange(lengths.sum()) + np.repeat(ends - lengths.cumsum(), lengths))
+
+
+class _Shelf(NamedTuple):
+    """The readings of the cells that changed when one slot closed."""
+
+    keys: Ints  # [cell], sorted
+    starts: Array  # [cell + 1]: where each one's readings begin
+    ticks: Array
+    speeds: Floats
+
+
+class Merger:
+    """Merges readings with whatever their cells already hold."""
+
+    def __init__(self, window: Window, lifetime: int) -> None:
+        self._window, self._lifetime = window, lifetime
+        self._shelves: dict[int, _Shelf] = {}  # by the slot that closed, oldest first
+
+    def merge(self, new: Parts, open_slot: int) -> Merged:
+        """Changes nothing."""
+        late = new.keys < cell_keys(0, open_slot)
+        if not late.any():
+            return merge(new)
+        keys, cell = np.unique(new.keys, return_inverse=True)
+        stored = self._window.read(*key_cells(keys))
+        earlier, shelved = self._from_shelves(keys, (stored.marks & (MERGED | SCREENED)) > 0)
+        believed, several = ~np.isnan(stored.speeds) & ~shelved, (stored.marks & MERGED) > 0
+        lone, summarised = believed & ~several, believed & several
+        earlier += [Parts(keys, stored.stamps, stored.speeds).pick(lone), _stand_ins(keys, stored, summarised)]
+
+        stamps, sixteenth = stored.stamps[cell], new.ticks >> _SIXTEENTH
+        repeated = summarised[cell] & (stamps >> sixteenth & 1 > 0)
+        repeated |= lone[cell] & (stamps == 0) & (new.speeds == stored.speeds[cell])
+        superseded = (((stored.marks & SCREENED) > 0) & ~shelved)[cell]
+        merged = merge(new.pick(~(repeated | superseded)), earlier, keys[summarised])
+        return merged._replace(repeats=merged.repeats + int(repeated.sum()), superseded=int(superseded.sum()))
+
+    def keep(self, merged: Merged, screened: Bools, closed: int) -> None:
+        """Remember the readings that the window cannot."""
+        while self._shelves and (oldest := next(iter(self._shelves))) < closed - self._lifetime:
+            del self._shelves[oldest]
+        wanted = ((merged.totals > 1) | screened) & ~merged.summarised
+        if wanted.any():
+            which = np.flatnonzero(wanted[merged.owners])
+            parts = merged.parts.pick(which[np.argsort(merged.owners[which], kind="stable")])
+            starts = np.concatenate([[0], merged.totals[wanted].cumsum()]).astype(np.int32)
+            shelf = _Shelf(parts.keys[starts[:-1]], starts, parts.ticks, parts.speeds)
+            self._shelves[closed] = _Shelf._make(frozen(np.asarray(column)) for column in shelf)
+
+    def forget(self) -> None:
+        self._shelves = {}
+
+    def _from_shelves(self, keys: Ints, possible: Bools) -> tuple[list[Parts], Bools]:
+        """The kept readings of these cells, and which cells have any."""
+        found, missing = [], np.flatnonzero(possible)
+        for closed, shelf in reversed(self._shelves.items()):  # the newest has all of a cell's readings
+            if not len(missing) or keys[missing[0]] >= cell_keys(0, closed + 1):
+                break
+            at = np.searchsorted(shelf.keys, keys[missing]).clip(max=len(shelf.keys) - 1)
+            here = shelf.keys[at] == keys[missing]
+            if here.any():
+                starts, ends = shelf.starts[at[here]], shelf.starts[at[here] + 1]
+                which = _runs(starts, ends)
+                found.append(
+                    Parts(np.repeat(keys[missing[here]], ends - starts), shelf.ticks[which], shelf.speeds[which])
+                )
+                missing = missing[~here]
+        shelved = possible.copy()
+        shelved[missing] = False
+        return found, shelved
+
+    def state(self) -> State:
+        return {str(closed): shelf._asdict() for closed, shelf in self._shelves.items()}
+
+    def restore(self, state: State) -> None:
+        for closed in sorted(state, key=int):
+            shelf = _Shelf(**state[closed])
+            shaped("kept readings' cells", shelf.keys, np.int64, None)
+            shaped("kept readings' starts", shelf.starts, np.int32, len(shelf.keys) + 1)
+            shaped("kept readings' ticks", shelf.ticks, np.uint16, None)
+            shaped("kept readings", shelf.speeds, np.float32, len(shelf.ticks))
+            check_indices("a kept cell", shelf.starts, 0, len(shelf.ticks) + 1)
+            self._shelves[int(closed)] = shelf
+
+
+def _stand_ins(keys: Ints, stored: Stored, which: Bools) -> Parts:
+    """For each of these cells, a reading of its mean speed in every sixteenth that had one."""
+    cell, sixteenth = np.nonzero(stored.stamps[which, None] >> np.arange(16) & 1)
+    return Parts(keys[which][cell], (sixteenth << _SIXTEENTH).astype(np.uint16), stored.speeds[which][cell])

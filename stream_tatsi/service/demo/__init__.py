@@ -1,0 +1,1 @@
+"""`stream-tatsi demo`: an embedded broker, the daemon and a replay."""

@@ -1,0 +1,134 @@
+"""The demo's cast: an embedded broker, the daemon, a replay, and a reader that scores the output."""
+
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stream_tatsi.arrays import Bools
+from stream_tatsi.engine.time.slots import to_ms
+from stream_tatsi.errors import InputError, StreamTatsiError
+from stream_tatsi.offline import baselines
+from stream_tatsi.offline.table import SpeedTable
+from stream_tatsi.service.daemon import Daemon
+from stream_tatsi.service.demo.embedded import embedded_broker, is_listening
+from stream_tatsi.service.kafka.client import Cluster
+from stream_tatsi.service.liveness import Liveness
+from stream_tatsi.service.publisher import publish
+from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.settings import (
+    InputSettings,
+    KafkaSettings,
+    OutputSettings,
+    Settings,
+    StateSettings,
+    changed,
+)
+
+_MOST_STREAMED = 150_000  # readings; the embedded broker is not made for more
+_QUIET = 3.0  # seconds without output after the replay, at which the demo is over
+
+
+@dataclass
+class Tally:
+    """First estimates of hidden speeds, scored as they come off the output topic."""
+
+    estimates: int = 0
+    revisions: int = 0
+    errors: list[tuple[float, float, bool]] = field(default_factory=list)  # ours, last value's, covered
+    latest: list[tuple[dict[str, Any], float]] = field(default_factory=list)  # with the truth
+    replayed: float = 0.0
+
+
+class Demo:
+    """Streams a table with some cells hidden, and scores what the daemon makes of them."""
+
+    def __init__(self, table: SpeedTable, hidden: Bools) -> None:
+        """The last day or so is streamed, and what comes before it is the daemon's history."""
+        self._table, self.tally = table, Tally()
+        shown = table.without(hidden)
+        if len(shown) < 2:
+            raise InputError("There are too few readings for a demo.")
+        grid, slots = shown.grid, shown.slots
+        first = max(grid.first_slot(grid.day_of(slots[-1] - grid.per_day // 2)), slots[len(slots) // 2])
+        first = max(first, grid.slot_of(int(shown.times[-min(_MOST_STREAMED, len(shown))])))
+        cut = int(np.searchsorted(shown.times, grid.start_of(first)))
+        self._history, self.stream = shown.only(slice(cut)), shown.only(slice(cut, None))
+        self._last_value = baselines.last_value(np.where(hidden, np.float32(np.nan), table.speeds))
+        self._rows = {sensor: row for row, sensor in enumerate(table.feed.ids)}
+        self._grid, self._first_slot = grid, table.feed.slots.start
+
+    def _settings(self, address: str, folder: Path) -> Settings:
+        """The user's model and clock, but never their cluster, message layout or state."""
+        given = self._table.feed.settings
+        rules = given.input.model_dump(include={"unit", "max_speed", "zero_is_standstill", "max_id_length"})
+        own = {
+            "kafka": KafkaSettings(bootstrap_servers=address, create_topics=True),
+            "input": InputSettings(**rules),
+            "output": OutputSettings(),
+            "state": StateSettings(directory=folder, in_kafka=False),
+        }
+        port = 0 if is_listening(given.http.port) else given.http.port
+        return changed(given.model_copy(update=own), http={"port": port}, time={"idle_after": "1s"})
+
+    @contextmanager
+    def running(self) -> Iterator[tuple[Daemon, "Future[None]"]]:
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stream-tatsi-demo-")))
+            settings = self._settings(stack.enter_context(embedded_broker(folder / "broker")), folder / "state")
+            self.stream = replace(self.stream, settings=settings)
+            history = replace(self._history, settings=settings) if len(self._history) else None
+            daemon = Daemon(settings, Cluster(settings.kafka), Runtime(), history)
+            job = stack.enter_context(ThreadPoolExecutor(1)).submit(daemon.run)
+            stack.callback(daemon.liveness.stop)
+            yield daemon, job
+
+    def play(self, speed: float | None, daemon: "Future[None]") -> Iterator[Tally]:
+        """Replay the stream, yielding the tally a few times a second."""
+        kafka, liveness = self.stream.settings.kafka, Liveness()
+        with ExitStack() as stack:
+            reader = stack.enter_context(closing(Cluster(kafka).reader("demo")))
+            reader.seek(kafka.output_topic, dict.fromkeys(range(kafka.partitions), 0))
+            pool = stack.enter_context(ThreadPoolExecutor(1))
+            stack.callback(liveness.stop)
+            replay = pool.submit(publish, self.stream, speed, 1, self._note_progress, liveness)
+            heard = time.monotonic()
+            while not replay.done() or time.monotonic() - heard < _QUIET:
+                check_alive(daemon)
+                records = reader.poll(0.02)
+                heard = time.monotonic() if records or not replay.done() else heard
+                for record in records:
+                    self._score(json.loads(record.value or b""))
+                yield self.tally
+                time.sleep(0.1)
+            replay.result()
+
+    def _note_progress(self, share: float) -> None:
+        self.tally.replayed = share
+
+    def _score(self, value: dict[str, Any]) -> None:
+        tally = self.tally
+        tally.revisions += value["revision"] > 0
+        tally.estimates += value["revision"] == 0
+        row = self._rows[value["sensor_id"]]
+        column = self._grid.slot_of(to_ms(datetime.fromisoformat(value["timestamp"]))) - self._first_slot
+        if value["revision"] or column >= self._table.speeds.shape[1]:
+            return
+        truth, last = float(self._table.speeds[row, column]), float(self._last_value[row, column])
+        if not np.isnan(truth + last):
+            tally.errors.append((value["speed"] - truth, last - truth, value["lower"] <= truth <= value["upper"]))
+            tally.latest = [*tally.latest[-7:], (value, truth)]
+
+
+def check_alive(daemon: "Future[None]") -> None:
+    if daemon.done():
+        daemon.result()
+        raise StreamTatsiError("The demo's daemon stopped early.")

@@ -1,0 +1,1 @@
+"""Kafka, behind interface.py. Nothing outside this package imports the client."""

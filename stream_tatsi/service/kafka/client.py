@@ -1,0 +1,282 @@
+"""The interface on kafka-python: credentials, connecting, and the clients that join no group."""
+
+import ssl
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka.admin import ConfigResource
+from pydantic import SecretStr
+
+from stream_tatsi.errors import BrokerError, SettingsError
+from stream_tatsi.service.kafka.assignor import ShardAssignor
+from stream_tatsi.service.kafka.faults import causes, ours, refusal_to_connect, trying_to
+from stream_tatsi.service.kafka.group import ClientGroup
+from stream_tatsi.service.kafka.interface import DeniedError, Record, Topic, UnreachableError
+from stream_tatsi.settings import KafkaSettings
+
+_ASK_MS = 5000  # for one question to the broker
+
+
+def _secret(value: SecretStr | None, file: Path | None, key: str) -> str | None:
+    if file is None:
+        return value.get_secret_value() if value else None
+    try:
+        return file.read_text("utf-8-sig").rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        raise SettingsError(f"Cannot read kafka.{key}_file: {getattr(error, 'strerror', 'not UTF-8')}.") from None
+
+
+def _tls(settings: KafkaSettings) -> ssl.SSLContext:
+    key, password = "ssl_cafile", _secret(settings.ssl_password, settings.ssl_password_file, "ssl_password")
+    try:
+        context = ssl.create_default_context(cafile=settings.ssl_cafile)
+        context.check_hostname = settings.ssl_check_hostname
+        if settings.ssl_certfile:
+            key = "ssl_certfile with ssl_keyfile and ssl_password"
+            # With no password at all, OpenSSL would ask for one on the terminal.
+            context.load_cert_chain(settings.ssl_certfile, settings.ssl_keyfile, password or "")
+    except OSError as error:
+        raise SettingsError(f"Cannot load kafka.{key}: {error.strerror}. The files must be PEM.") from None
+    return context
+
+
+def _built(kind: Any, options: dict[str, Any]) -> Any:
+    """A constructor that fails leaves its IO thread running, and gives us nothing to close. So we keep the object."""
+    client = kind.__new__(kind)
+    try:
+        client.__init__(**options)
+    except Exception:
+        with suppress(Exception):
+            client._client.close()
+        with suppress(Exception):
+            client._client._manager._net.stop()
+        raise
+    return client
+
+
+class ClientAdmin:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def describe(self, names: Sequence[str]) -> dict[str, Topic | None]:
+        with trying_to(f"describe the topic {', '.join(names)}"):
+            # Asking about a topic by name makes some brokers create it.
+            listed = sorted(set(names) & set(self._client.list_topics()))
+            described = {topic["name"]: topic for topic in self._client.describe_topics(listed)} if listed else {}
+            found: dict[str, Topic | None] = dict.fromkeys(names)
+            for name, topic in described.items():
+                if partitions := topic["partitions"]:
+                    identity = str(topic.get("topic_id") or "")
+                    replicas = min(len(partition["replica_nodes"]) for partition in partitions)
+                    found[name] = Topic(len(partitions), replicas, identity if identity.strip("0-") else None)
+            return found
+
+    def brokers(self) -> int | None:
+        with suppress(errors.KafkaError, KeyError):
+            return len(self._client.describe_cluster()["brokers"])
+        return None
+
+    def create(self, name: str, partitions: int, replicas: int | None, configs: Mapping[str, str]) -> None:
+        layout = {"num_partitions": partitions, "replication_factor": replicas or -1, "configs": dict(configs)}
+        with trying_to(f"create the topic {name}"), suppress(errors.TopicAlreadyExistsError):
+            self._client.create_topics({name: layout})
+
+    def cleanup_policy(self, name: str) -> str | None:
+        with suppress(errors.KafkaError, KeyError):
+            asked = [ConfigResource("TOPIC", name, ["cleanup.policy"])]
+            return str(
+                self._client.describe_configs(asked, config_filter="all")["topic"][name]["cleanup.policy"]["value"]
+            )
+        return None
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._client.close()
+
+
+class ClientReader:
+    def __init__(self, client: Any) -> None:
+        self._client, self._topic = client, ""
+
+    def firsts(self, topic: str, partitions: Sequence[int]) -> dict[int, int]:
+        return self._offsets(self._client.beginning_offsets, topic, partitions)
+
+    def ends(self, topic: str, partitions: Sequence[int]) -> dict[int, int]:
+        return self._offsets(self._client.end_offsets, topic, partitions)
+
+    @staticmethod
+    def _offsets(ask: Any, topic: str, partitions: Sequence[int]) -> dict[int, int]:
+        with trying_to(f"give the offsets of {topic}; a partition may have no leader"):
+            found = ask([TopicPartition(topic, partition) for partition in partitions], timeout_ms=_ASK_MS / 2)
+            return {place.partition: offset for place, offset in found.items()}
+
+    def seek(self, topic: str, offsets: Mapping[int, int]) -> None:
+        self._topic = topic
+        with trying_to(f"read {topic}"):
+            self._client.assign([TopicPartition(topic, partition) for partition in offsets])
+            for partition, offset in offsets.items():
+                self._client.seek(TopicPartition(topic, partition), offset)
+
+    def poll(self, seconds: float) -> list[Record]:
+        with trying_to(f"read {self._topic}"):
+            return [record for batch in self._client.poll(seconds * 1000).values() for record in batch]
+
+    def position(self, partition: int) -> int:
+        with trying_to(f"read {self._topic}"):
+            return self._client.position(TopicPartition(self._topic, partition), timeout_ms=1000) or 0
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._client.close(timeout_ms=1000)
+
+
+class ClientProducer:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def partitions(self, topic: str) -> int:
+        with trying_to(f"find the topic {topic}"):
+            return len(self._client.partitions_for(topic))
+
+    def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None) -> Any:
+        try:  # not `trying_to`, which would double the cost of a message
+            return self._client.send(topic, value, key, partition=partition)
+        except Exception as error:
+            raise ours(error, f"take a message for the topic {topic}") from None
+
+    def wait(self, sending: Any, seconds: float) -> None:
+        with suppress(Exception):  # `offset` reports it
+            sending.get(timeout=seconds)
+
+    def offset(self, sending: Any, topic: str) -> int:
+        if sending.exception is not None:
+            raise ours(sending.exception, f"take a message for the topic {topic}")
+        return int(sending.value.offset)
+
+    def close(self, seconds: float) -> None:
+        with suppress(Exception):
+            self._client.close(timeout=seconds)
+
+
+class Cluster:
+    """Makes clients for the cluster in the settings."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._settings = settings
+        self._address: str | None = None  # the bootstrap broker that last answered
+        self._common: dict[str, Any] = {
+            "security_protocol": settings.security_protocol,
+            "bootstrap_timeout_ms": 4000,
+            "reconnect_backoff_max_ms": 1000,
+        }
+        if settings.security_protocol.endswith("SSL"):
+            self._common |= {"ssl_context": _tls(settings), "ssl_check_hostname": settings.ssl_check_hostname}
+        if settings.security_protocol.startswith("SASL"):
+            self._common |= {
+                "sasl_mechanism": settings.sasl_mechanism,
+                "sasl_plain_username": settings.sasl_username,
+                "sasl_plain_password": _secret(settings.sasl_password, settings.sasl_password_file, "sasl_password"),
+            }
+
+    def admin(self) -> ClientAdmin:
+        """Asks every bootstrap broker at once. The client would pick one, and wait out a hung one."""
+        addresses, options = self._settings.bootstrap_servers.split(","), {"request_timeout_ms": _ASK_MS}
+        answers: SimpleQueue[ClientAdmin | Exception] = SimpleQueue()
+        winner = threading.Lock()
+
+        def attempt(address: str) -> None:
+            try:
+                admin = ClientAdmin(self._build(KafkaAdminClient, "admin", address, options))
+            except Exception as error:
+                return answers.put(error)
+            if not winner.acquire(blocking=False):
+                return admin.close()
+            self._address = address
+            return answers.put(admin)
+
+        causes.take()
+        for address in addresses:
+            threading.Thread(target=attempt, args=[address], name="bootstrap", daemon=True).start()
+        for _ in addresses:
+            if isinstance(answer := answers.get(), ClientAdmin):
+                return answer
+        assert isinstance(answer, Exception)
+        raise self._unreachable(answer)
+
+    def reader(self, role: str, *, uncommitted: bool = False) -> ClientReader:
+        options = {"fetch_max_wait_ms": 10, "max_partition_fetch_bytes": 8 * 2**20, "auto_offset_reset": "earliest"}
+        isolation = "read_uncommitted" if uncommitted else "read_committed"
+        return ClientReader(self._consumer(role, **options, isolation_level=isolation))
+
+    def producer(self, role: str, **options: Any) -> ClientProducer:
+        codec = None if self._settings.compression == "none" or role == "state" else self._settings.compression
+        defaults = {
+            "acks": "all",
+            "allow_auto_create_topics": False,
+            "metrics_enabled": False,
+            "linger_ms": 0 if role == "state" else 10,
+            "batch_size": 2**17,
+            "max_block_ms": 10_000,
+            "request_timeout_ms": 10_000,
+            "delivery_timeout_ms": 2**31 - 1,  # the outbox decides when to give up
+            "compression_type": codec,
+        }
+        return ClientProducer(self._connect(KafkaProducer, role, defaults | options))
+
+    def join(self) -> ClientGroup:
+        settings = self._settings
+        session_ms = int(settings.session_timeout.total_seconds() * 1000)
+        consumer = self._consumer(
+            "input",
+            group_id=settings.group_id,
+            auto_offset_reset="none",
+            partition_assignment_strategy=[ShardAssignor(settings.input_topic, settings.scope)],
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=min(session_ms // 4, 1000),
+            max_poll_interval_ms=int(settings.max_poll_interval.total_seconds() * 1000),
+            metadata_max_age_ms=30_000,
+        )
+        return ClientGroup(consumer, settings.input_topic)
+
+    def provoke(self, topic: str) -> bool:
+        producer = self.producer("topics", allow_auto_create_topics=True, max_block_ms=3000)
+        try:
+            return producer.partitions(topic) > 0
+        except BrokerError:
+            return False
+        finally:
+            producer.close(1)
+
+    def _consumer(self, role: str, **options: Any) -> Any:
+        defaults = {
+            "enable_auto_commit": False,
+            "allow_auto_create_topics": False,
+            "isolation_level": "read_committed",
+            "metrics_enabled": False,
+            "fetch_max_wait_ms": 100,
+            "fetch_max_bytes": 16 * 2**20,
+            "max_poll_records": 5000,
+        }
+        return self._connect(KafkaConsumer, role, defaults | options)
+
+    def _connect(self, kind: Any, role: str, options: dict[str, Any]) -> Any:
+        if self._address is None:
+            self.admin().close()
+        try:
+            return self._build(kind, role, self._address or self._settings.bootstrap_servers, options)
+        except errors.KafkaError as error:
+            self._address = None
+            raise self._unreachable(error) from None
+
+    def _build(self, kind: Any, role: str, addresses: str, options: dict[str, Any]) -> Any:
+        own = {"bootstrap_servers": addresses.split(","), "client_id": f"stream-tatsi-{role}"}
+        return _built(kind, self._common | options | own)
+
+    def _unreachable(self, error: Exception) -> BrokerError:
+        denied, message = refusal_to_connect(self._settings, error)
+        return DeniedError(message) if denied else UnreachableError(message)

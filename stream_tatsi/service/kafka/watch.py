@@ -1,0 +1,99 @@
+"""Asks the broker, over and over, where the input ends and whether our topics are still the same.
+
+An empty poll looks the same whether the sensors or the broker have gone silent. This tells them apart.
+"""
+
+import logging
+from contextlib import closing
+from typing import NamedTuple
+
+from stream_tatsi.errors import BrokerError
+from stream_tatsi.service.kafka.interface import Admin, DeniedError, Kafka, Reader, Topic
+from stream_tatsi.service.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+_EVERY, _TOPICS_EVERY, _FRESH = 0.5, 2.0, 3.5  # seconds
+
+
+class _Answer(NamedTuple):
+    at: float
+    ends: dict[int, int]
+
+
+class BrokerWatch:
+    """Runs in the background, on connections of its own, which it makes anew after any failure."""
+
+    def __init__(self, kafka: Kafka, runtime: Runtime, input_topic: str, topics: dict[str, Topic]) -> None:
+        self._kafka, self._runtime, self._input, self._topics = kafka, runtime, input_topic, topics
+        self._partitions: list[int] = []
+        self._answer: _Answer | None = None
+        self._turned, self._closing = runtime.now(), False
+        self._suspected: str | None = None
+        self.failure: BrokerError | None = None  # why the last question went unanswered
+        self.change: str | None = None  # what has happened to a topic since we connected
+        self._task = runtime.spawn("watch", self._run)
+
+    @property
+    def ends(self) -> dict[int, int] | None:
+        """Past any open transaction. None when the broker has not answered lately."""
+        answer = self._answer
+        return answer.ends if answer and self._runtime.now() - answer.at < _FRESH else None
+
+    @property
+    def denied(self) -> bool:
+        return isinstance(self.failure, DeniedError)
+
+    def fault(self, patience: float) -> str | None:
+        """What is wrong with the watch itself."""
+        if self._task.done():
+            return f"The thread that watches the broker has died ({self._task.exception()!r})."
+        return "The thread that watches the broker is stuck." if self._runtime.now() - self._turned > patience else None
+
+    def follow(self, partitions: list[int]) -> None:
+        """Only our own, so that another member's offline partition is not our outage."""
+        self._partitions = partitions
+
+    def close(self) -> None:
+        self._closing = True
+
+    def _run(self) -> None:
+        while not self._closing:
+            try:
+                with (
+                    closing(self._kafka.admin()) as admin,
+                    closing(self._kafka.reader("watch", uncommitted=True)) as reader,
+                ):
+                    self._ask_until_closed(admin, reader)
+            except BrokerError as error:
+                self.failure, self._answer, self._turned = error, None, self._runtime.now()
+                self._runtime.sleep(_EVERY)
+
+    def _ask_until_closed(self, admin: Admin, reader: Reader) -> None:
+        described = None
+        while not self._closing:
+            asked = self._turned = self._runtime.now()
+            partitions = self._partitions
+            if described is None or self._suspected or asked - described >= _TOPICS_EVERY:
+                self._compare(admin.describe(list(self._topics)))
+                described = asked
+            if not self._suspected:
+                self._answer = _Answer(asked, reader.ends(self._input, partitions) if partitions else {})
+                if self.failure is not None:
+                    log.info("Kafka is reachable again")
+                self.failure = None
+            for _ in range(5):
+                if partitions is self._partitions:
+                    self._runtime.sleep(_EVERY / 5)
+
+    def _compare(self, found: dict[str, Topic | None]) -> None:
+        change = None
+        for name, before in self._topics.items():
+            if (now := found[name]) is None:
+                change = f"The topic {name} has been deleted, or is no longer open to this user."
+            elif now.identity != before.identity:
+                change = f"The topic {name} has been recreated."
+            elif name == self._input and now.partitions > before.partitions:
+                change = f"The topic {name} has grown to {now.partitions} partitions."
+        # Twice in a row, because a broker that has just started may not know every topic yet.
+        self.change, self._suspected = self.change or (change if self._suspected else None), change

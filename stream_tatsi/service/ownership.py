@@ -1,0 +1,350 @@
+"""A member's hold on one shard, and the commit protocol. `turn` and `checkpoint` are the whole of it.
+
+Three promises follow from their order. Nothing is lost, because offsets are committed only behind confirmed sends and
+a saved checkpoint. Nothing is contradicted, because a decision is in the journal before it has any effect. And little
+is repeated, because work that the journal says was published is done again quietly.
+"""
+
+import logging
+from bisect import bisect_left
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from stream_tatsi.engine.time.watermark import Act, Decision
+from stream_tatsi.service.decider import Decider
+from stream_tatsi.service.kafka.interface import Group, Record, RefusedError, UnavailableError
+from stream_tatsi.service.monitoring.board import ShardView
+from stream_tatsi.service.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
+from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.shard import Outlets
+from stream_tatsi.service.state.checkpoints import Checkpoints
+from stream_tatsi.service.state.journal import ROOM, Entry, Journal
+from stream_tatsi.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_MOST_UNSAVED_DECISIONS = 60  # so that the journal still reaches back to the checkpoint before last
+_RETRY, _RENEW_EVERY, _LAST_UPLOAD = 0.5, 15.0, 10.0  # seconds
+
+
+class _Place(NamedTuple):
+    """Where the shard stood at a checkpoint."""
+
+    sequence: int
+    offsets: dict[int, int]
+    open_slot: int | None
+    decisions: int
+    late: dict[int, int]
+
+
+class _Published(NamedTuple):
+    """How far earlier owners are known to have published."""
+
+    open_slot: int
+    decisions: int
+
+
+class Ownership:
+    """Feeds a shard, and keeps its checkpoints, its journal and the group's offsets in step."""
+
+    def __init__(
+        self, recovery: Recovery, settings: Settings, group: Group, checkpoints: Checkpoints, outlets: Outlets,
+        runtime: Runtime,
+    ) -> None:  # fmt: skip
+        self.shard, self._journal, self._bookmark = recovery.shard, recovery.journal, recovery.bookmark
+        self.partitions = sorted(recovery.journal.offsets)
+        self._settings, self._group, self._checkpoints, self._runtime = settings, group, checkpoints, runtime
+        self._outbox, self._metrics = outlets.outbox, outlets.metrics
+        self._decider = Decider(settings, self.shard, self.partitions, runtime)
+        self._inbox: dict[int, list[Record]] = {partition: [] for partition in self.partitions}
+        self._decided = recovery.bookmark.decisions  # how many have been carried out
+        self._earlier_ends = recovery.ends  # emptied once we are past anything an earlier owner can have done
+        self._published: _Published | None = _Published(self._journal.open_slot or 0, self._journal.settled)
+        self._uploading: _Place | None = None
+        self._room, self._uncommitted = ROOM, True
+        self._committed_at = self._commit_tried_at = -_RENEW_EVERY + runtime.now()
+        self._saved = self._tried = self._place()
+        self._tried_at = self._saved_at = runtime.now()
+        self._must_save = recovery.bookmark.final or recovery.recreated  # or a successor would take it at its word
+        self._record_times: dict[int, int] = {}
+        self.unconfirmed_since: float | None = None  # the broker has not accepted our commits
+
+    # The protocol
+
+    def turn(self, lags: Mapping[int, int] | None, ticking: bool) -> None:
+        # 1. Do nothing while the journal has news that the broker has not accepted. It refuses a replaced member.
+        if not self._is_committed():
+            return None
+        if self._must_save:
+            return self.checkpoint()
+        # 2. Take records, and close slots, but no further than the next decision that is already in the journal.
+        self._take_records()
+        self.shard.publish(self._last_slot, self._quiet)
+        self._note_what_is_passed()
+        # 3. Carry that decision out when the shard stands where it stood then.
+        if (entry := self._next_entry) is not None:
+            return self._repeat(entry)
+        # 4. Make a new decision. It goes into the journal, and so comes back through steps 1 to 3.
+        if ticking and self._decided == LOST_TRACK:
+            self._find_way()
+        elif ticking and (decision := self._decide(lags)):
+            self._journal.add(Entry(dict(self.shard.offsets), self.shard.engine.open_slot, decision))
+            self._uncommitted = True
+            return self.turn(lags, ticking=False)
+        # 5. Checkpoint when it is time.
+        self._checkpoints.finish_upload()
+        self._metrics.count_checkpoints(self._checkpoints.take_counts())
+        if self._uploading is not None and self._checkpoints.uploaded >= self._uploading.sequence:
+            self._move_journal(self._uploading)
+        if self._is_checkpoint_due():
+            self.checkpoint()
+        return None
+
+    def checkpoint(self, final: bool = False) -> None:
+        started = self._runtime.now()
+        # 1. Confirm every send.
+        self._outbox.confirm()
+        # 2. Save to disk.
+        clean, shaping = final and self.is_settled, fingerprint(self._settings)
+        bookmark = Bookmark(self._decided, clean, self._journal.topic, shaping, self._bookmark.reached)
+        snapshot = self._checkpoints.snapshot(self.shard.state() | {"bookmark": bookmark._asdict()})
+        self._tried, self._must_save = self._place(), False
+        # 3. Commit: the new offsets if that worked, and otherwise the old ones, to learn if the shard is still ours.
+        if self._checkpoints.save_to_disk(snapshot):
+            self._move_journal(self._tried)
+            self._metrics.checkpoint_seconds.observe(self._runtime.now() - started)
+        ours = self._commit()
+        # 4. Send it to the state topic, in the background. When it is there, `turn` commits its offsets too.
+        if final:
+            self._checkpoints.finish_upload(_LAST_UPLOAD)
+        if (ours or final) and self._checkpoints.begin_upload(snapshot):
+            self._uploading = self._tried
+        if final:
+            self._checkpoints.finish_upload(_LAST_UPLOAD)
+        self._tried_at = self._runtime.now()
+        self._metrics.count_checkpoints(self._checkpoints.take_counts())
+
+    # What the member asks and tells
+
+    def receive(self, partition: int, records: list[Record]) -> None:
+        self._inbox[partition] += records
+
+    def position(self) -> None:
+        """Point the consumer at what the shard needs next."""
+        for partition in self.partitions:
+            self._inbox[partition] = []
+            self._group.seek(partition, self.shard.offsets[partition])
+
+    def is_still_ours(self) -> bool:
+        """After a rebalance: whether nobody else has had the shard meanwhile."""
+        committed = {p: found for p in self.partitions if (found := self._group.committed(p))}
+        return Journal.decode(committed).owner == self._journal.owner
+
+    def doubt(self) -> None:
+        """We may have been away long enough to be replaced."""
+        self._uncommitted = True
+
+    def retire(self, sensors: list[str]) -> None:
+        """They have moved to another shard. The list may be too long for the journal, so a checkpoint stands in."""
+        self.shard.retire(sensors)
+        self._break_off()
+
+    def skip_removed(self, partition: int, wanted: int) -> None:
+        first, end = self._group.bounds(partition)
+        topic = self._settings.kafka.input_topic
+        if wanted > end or (wanted < first and (self._earlier_ends or self._inbox[partition])):
+            raise UnavailableError(f"Offset {wanted} of {topic} partition {partition} is gone.")
+        self._metrics.lost_messages.inc(report_removed(topic, partition, wanted, first))
+        if wanted < first:
+            self.shard.move_to(partition, first)
+        self._group.seek(partition, max(wanted, first))
+
+    def lags(self, ends: Mapping[int, int] | None) -> dict[int, int] | None:
+        """Messages not yet read. Aborted records and transaction markers are not among them."""
+        if ends is None or not ends.keys() >= set(self.partitions):
+            return None
+        offsets, limits = self.shard.offsets, self._limits
+        for partition in self.partitions:
+            if offsets[partition] < ends[partition] and not self._inbox[partition]:
+                position = self._group.position(partition) or 0
+                self.shard.move_to(partition, max(offsets[partition], min(position, limits.get(partition, position))))
+        return {partition: max(ends[partition] - offsets[partition], 0) for partition in self.partitions}
+
+    def to_pause(self) -> set[int]:
+        limits = self._limits
+        readable = {p for p in self.partitions if not self._inbox[p] and self.shard.offsets[p] < limits.get(p, 2**63)}
+        paused = self.shard.to_pause(readable, self._last_slot)
+        if self._next_entry is not None:  # the first owner may have read on past a clock that had stopped
+            paused = paused if self.busy else set()
+        return set(self.partitions) - readable | paused
+
+    @property
+    def busy(self) -> bool:
+        """Whether the next turn has work without any new record."""
+        return not self._uncommitted and self.shard.is_behind(self._last_slot)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is past all that earlier owners did, with no decision outstanding."""
+        return not self._earlier_ends and self._published is None and self._next_entry is None
+
+    @property
+    def has_unsaved_work(self) -> bool:
+        saved = self._saved
+        return (self.shard.offsets, self.shard.engine.open_slot, self._decided) != (
+            saved.offsets,
+            saved.open_slot,
+            saved.decisions,
+        )
+
+    def view(self) -> ShardView:
+        shard, unsaved_since = self.shard, self._saved_at if self.has_unsaved_work else None
+        return ShardView(
+            shard.name, self.partitions, shard.engine, shard.watermark, shard.lock, dict(shard.offsets),
+            dict(self._record_times), self._decider.idle, unsaved_since,
+        )  # fmt: skip
+
+    # The steps
+
+    @property
+    def _next_entry(self) -> Entry | None:
+        journal = self._journal
+        return journal.entries[self._decided - journal.first] if journal.first <= self._decided < journal.end else None
+
+    @property
+    def _limits(self) -> dict[int, int]:
+        """Offsets not to read past for now."""
+        if (entry := self._next_entry) is not None:
+            return self.shard.offsets | entry.offsets
+        if self._decided == LOST_TRACK:
+            return self._journal.fully_published
+        return {p: self.shard.offsets[p] for p in self.partitions if p not in self.shard.watermark.clocks}
+
+    @property
+    def _last_slot(self) -> int | None:
+        """The slot not to close for now."""
+        entry, published = self._next_entry, self._published
+        slots = [] if entry is None else [entry.open_slot or 0]
+        if published is not None and not 0 <= self._decided < published.decisions:
+            slots.append(published.open_slot)
+        return min(slots, default=None)
+
+    @property
+    def _quiet(self) -> bool:
+        return self._published is not None
+
+    def _place(self) -> _Place:
+        return _Place(
+            self._checkpoints.sequence,
+            dict(self.shard.offsets),
+            self.shard.engine.open_slot,
+            self._decided,
+            self.shard.unpublished_from(),
+        )
+
+    def _take_records(self) -> None:
+        limits, sent = self._limits, self._journal.offsets
+        for partition, records in self._inbox.items():
+            if not records or partition not in self.shard.watermark.clocks:
+                continue
+            end = bisect_left(records, limits.get(partition, 2**63), key=lambda record: record.offset)
+            old = bisect_left(records, sent[partition], hi=end, key=lambda record: record.offset)
+            for part, quietly in ((records[:old], True), (records[old:end], False)):
+                if part:
+                    self.shard.take(partition, part, quietly)
+                    self._record_times[partition] = part[-1].timestamp
+            if end < len(records):
+                self.shard.move_to(partition, max(limits[partition], self.shard.offsets[partition]))
+            del records[:end]
+
+    def _note_what_is_passed(self) -> None:
+        shard, published = self.shard, self._published
+        reached = published is not None and (shard.engine.open_slot or 0) >= (published.open_slot)
+        if published is not None and reached and self._decided >= published.decisions:
+            self._published = None
+        if self._earlier_ends and self._published is None and self._next_entry is None and not shard.is_behind():
+            clocks = shard.watermark.clocks
+            if all(shard.offsets[p] >= end for p, end in self._earlier_ends.items() if p in clocks):
+                self._earlier_ends = {}
+
+    def _repeat(self, entry: Entry) -> None:
+        shard = self.shard
+        if any(shard.offsets[p] < offset for p, offset in entry.offsets.items()) or shard.is_behind(self._last_slot):
+            return
+        if (shard.engine.open_slot or 0) < (entry.open_slot or 0) and self._last_slot != entry.open_slot:
+            return  # it had stopped only to turn from quiet work to new
+        if shard.engine.open_slot != entry.open_slot:
+            log.warning("Shard %s: repeating the work since its checkpoint has gone another way", shard.name)
+            self._decided = LOST_TRACK
+            self._published = _Published(self._journal.open_slot or 0, 0)
+            return
+        shard.carry_out(entry.decision, self._quiet)
+        self._decided += 1
+        self._uncommitted |= shard.engine.ledger.floor > self._journal.floor
+
+    def _decide(self, lags: Mapping[int, int] | None) -> Decision | None:
+        engine = self.shard.engine
+        if engine.ledger.doubts_everything and not self._earlier_ends and engine.open_slot is not None:
+            return Decision(Act.END_DOUBT, [], max(engine.open_slot, self._bookmark.reached) + 1)
+        return self._decider.decide(lags, self._last_slot, repeating=bool(self._earlier_ends))
+
+    def _find_way(self) -> None:
+        """Without the journal: get to the committed offsets and slot by decisions of our own, publishing nothing."""
+        shard, journal = self.shard, self._journal
+        lags = {p: max(offset - shard.offsets[p], 0) for p, offset in journal.fully_published.items()}
+        if decision := self._decider.decide(lags, self._last_slot, repeating=False):
+            return shard.carry_out(decision, quietly=True)
+        if any(lags.values()) or shard.is_behind(self._last_slot):
+            return None
+        if journal.open_slot is not None:
+            time = shard.engine.grid.start_of(journal.open_slot) + shard.watermark.rules.grace
+            if (shard.watermark.slowest or 0) < time:
+                return shard.carry_out(Decision(Act.CATCH_UP, self.partitions, time), quietly=True)
+        shard.carry_out(Decision(Act.DOUBT, [], journal.floor), quietly=True)
+        self._published = None
+        return self._break_off()
+
+    def _break_off(self) -> None:
+        self._journal.break_off()
+        self._decided, self._uncommitted, self._must_save = self._journal.end, True, True
+
+    def _is_checkpoint_due(self) -> bool:
+        waited = self._runtime.now() - self._tried_at
+        if self._decided - self._tried.decisions >= _MOST_UNSAVED_DECISIONS:
+            return True
+        if self._checkpoints.topic_may_be_empty and waited >= 1 and self.shard.engine.open_slot is not None:
+            return True
+        due = waited >= self._settings.state.checkpoint_every.total_seconds()
+        return due and (self.has_unsaved_work or self._checkpoints.topic_is_behind)
+
+    def _move_journal(self, place: _Place) -> None:
+        """A checkpoint of this place is safe."""
+        self._uploading = None if place is self._uploading else self._uploading
+        if place.sequence > self._saved.sequence:
+            self._saved, self._saved_at, self._uncommitted = place, self._runtime.now(), True
+            self._journal.note_checkpoint(place.sequence)
+            if self._published is None and place.decisions != LOST_TRACK:
+                self._journal.advance(place.offsets, place.open_slot, place.decisions, place.late)
+
+    def _is_committed(self) -> bool:
+        """Also renews the commit now and then, to find out if the group has forgotten us."""
+        now = self._runtime.now()
+        due = self._uncommitted or now - self._committed_at >= _RENEW_EVERY
+        if due and (self.unconfirmed_since is None or now - self._commit_tried_at >= _RETRY):
+            self._commit()
+        return not self._uncommitted
+
+    def _commit(self) -> bool:
+        self._journal.raise_floor(self.shard.engine.ledger.floor)
+        try:
+            accepted = self._group.commit(self._journal.encode(self._room, max(self._decided, 0)))
+        except RefusedError:
+            if self._room < ROOM // 16:
+                raise
+            self._room, accepted = self._room // 2, False  # this broker allows less metadata
+        now = self._commit_tried_at = self._runtime.now()
+        if accepted:
+            self._uncommitted, self._committed_at, self.unconfirmed_since = False, now, None
+        else:
+            self.unconfirmed_since = self.unconfirmed_since or now
+        return accepted

@@ -1,0 +1,153 @@
+"""Taking a shard over: which checkpoint to start from, and whether the way on from it can be repeated exactly."""
+
+import hashlib
+import logging
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from stream_tatsi.arrays import State
+from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.time.watermark import Act
+from stream_tatsi.service.kafka.interface import Group, Topic
+from stream_tatsi.service.shard import Outlets, Shard
+from stream_tatsi.service.state.checkpoints import Checkpoints
+from stream_tatsi.service.state.journal import Journal
+from stream_tatsi.settings import Settings
+
+log = logging.getLogger(__name__)
+
+LOST_TRACK = -1  # in place of a number of decisions
+
+
+class Bookmark(NamedTuple):
+    """What a checkpoint says beside the shard's own state."""
+
+    decisions: int = 0  # carried out so far
+    final: bool = False  # its owner published nothing after it
+    topic: str | None = None  # the input topic's identity
+    settings: str | None = None  # a fingerprint of those that shape values
+    reached: int = 0  # the last slot that an owner whose work could not be repeated may have opened
+
+
+def fingerprint(settings: Settings) -> str:
+    shaping = settings.model_dump_json(
+        include={"time", "input", "sensors", "output", "model"}, exclude={"time": {"idle_after"}, "model": {"threads"}},
+        exclude_defaults=True,
+    )  # fmt: skip
+    return hashlib.sha256(shaping.encode()).hexdigest()[:12]
+
+
+def first_state(engine: Engine) -> State:
+    """A shard that has read nothing yet."""
+    return {"engine": engine.state(), "topic": None, "bookmark": Bookmark()._asdict()}
+
+
+@dataclass
+class Recovery:
+    """A shard as its checkpoint left it, and what has happened since."""
+
+    shard: Shard
+    journal: Journal
+    bookmark: Bookmark
+    ends: dict[int, int]  # no earlier owner has read past these; empty if none has gone past the checkpoint
+    lost: int = 0  # messages that retention removed unread
+    recreated: bool = False
+
+
+def recover(
+    name: str, partitions: list[int], settings: Settings, topic: Topic, group: Group, checkpoints: Checkpoints,
+    outlets: Outlets,
+) -> Recovery:  # fmt: skip
+    committed = {partition: mark for partition in partitions if (mark := group.committed(partition))}
+    journal, bounds = Journal.decode(committed), {partition: group.bounds(partition) for partition in partitions}
+    has_run = journal.owner > 0 or journal.open_slot is not None
+    if None not in (journal.topic, topic.identity) and journal.topic != topic.identity:
+        journal = Journal({}, owner=journal.owner, sequence=journal.sequence, floor=journal.floor)
+    original = [partition for partition, _ in journal.origin or () if partition in bounds] or partitions
+
+    def restore(state: State) -> tuple[Shard, Bookmark]:
+        shard = Shard(name, partitions if state["topic"] else original, settings, state, outlets)
+        return shard, Bookmark(**state["bookmark"])
+
+    found = checkpoints.load(restore, journal.sequence if has_run else None)
+    shard, bookmark = found or (Shard(name, original, settings, None, outlets), Bookmark())
+    clean = (bookmark.final and checkpoints.restored >= journal.sequence) or not (has_run or shard.offsets)
+    recovery = Recovery(shard, journal, bookmark, {} if clean else {p: end for p, (_, end) in bounds.items()})
+    if not shard.offsets and journal.open_slot is not None:
+        log.warning(
+            "Shard %s: the group has offsets but there is no checkpoint. Rebuilding the model from the start "
+            "of the topic, without publishing again what was published.", name,
+        )  # fmt: skip
+    obstacle = _place(recovery, bounds, settings, topic, has_run) or _obstacle(recovery, settings)
+    if not has_run and not found:
+        recovery.journal.note_origin(shard.offsets)
+    elif clean and bookmark.decisions != LOST_TRACK:
+        recovery.journal.start_at(bookmark.decisions)
+    elif obstacle:
+        log.warning(
+            "Shard %s: the work since its checkpoint cannot be repeated exactly, because %s. Values that may have "
+            "been published already get higher revisions.", name, obstacle,
+        )  # fmt: skip
+        slots = [entry.open_slot or 0 for entry in journal.entries]
+        slots += [
+            shard.watermark.open_slot(e.decision.value) for e in journal.entries if e.decision.act == Act.CATCH_UP
+        ]
+        recovery.bookmark = bookmark._replace(decisions=LOST_TRACK, reached=max([bookmark.reached, *slots]))
+    elif bookmark.decisions > journal.end:  # the group's offsets have been set back
+        recovery.journal.start_at(bookmark.decisions)
+    # Partitions that the group knows nothing of are committed where we begin them.
+    offsets = {p: min(recovery.journal.offsets.get(p, shard.offsets[p]), bounds[p][1]) for p in partitions}
+    recovery.journal = replace(recovery.journal, offsets=offsets, owner=journal.owner + 1, topic=topic.identity)
+    return recovery
+
+
+def _place(
+    recovery: Recovery, bounds: dict[int, tuple[int, int]], settings: Settings, topic: Topic, has_run: bool
+) -> str | None:
+    """Give the shard an offset for every partition. Says why, if input since the checkpoint is gone."""
+    shard, journal, name = recovery.shard, recovery.journal, settings.kafka.input_topic
+    identities = (recovery.bookmark.topic, topic.identity)
+    shorter = any(shard.offsets.get(partition, 0) > end for partition, (_, end) in bounds.items())
+    if shard.offsets and (identities[0] != identities[1] if None not in identities else shorter):
+        log.error("The topic %s has been recreated. Keeping the model, and reading it from the start.", name)
+        recovery.recreated = True
+        if journal.topic is None:
+            recovery.journal = Journal({}, owner=journal.owner, sequence=journal.sequence, floor=journal.floor)
+        for partition, (first, _) in bounds.items():
+            shard.move_to(partition, first)
+        return "the input topic has been recreated"
+    # Without a checkpoint, offsets that someone else has set for the group say where to begin.
+    given = {pair[0]: pair[1] for pair in journal.origin or ()} if has_run else journal.offsets
+    obstacle = None
+    for partition, (first, end) in bounds.items():
+        wanted = shard.offsets.get(partition, given.get(partition, first))
+        if wanted < first:
+            obstacle = "retention has removed some of its input"
+            recovery.lost += report_removed(name, partition, max(wanted, journal.offsets.get(partition, 0)), first)
+        shard.move_to(partition, min(max(wanted, first), end))
+    return obstacle
+
+
+def report_removed(topic: str, partition: int, wanted: int, first: int) -> int:
+    """Returns how many messages were never read."""
+    if wanted < first:
+        log.error(
+            "Retention removed offsets %d to %d of %s partition %d before they were read. Keeping the model and "
+            "going on from offset %d. Raise the topic's retention.", wanted, first - 1, topic, partition, first,
+        )  # fmt: skip
+    return max(first - wanted, 0)
+
+
+def _obstacle(recovery: Recovery, settings: Settings) -> str | None:
+    shard, journal, bookmark = recovery.shard, recovery.journal, recovery.bookmark
+    if bookmark.decisions < journal.first:
+        return "the decisions made since are no longer all known"
+    if bookmark.settings not in (None, fingerprint(settings)):
+        return "the settings have changed"
+    if shard.engine.open_slot is None and journal.open_slot is not None and journal.origin is None:
+        return "it is not known how the model began"
+    if bookmark.decisions < journal.end:
+        offsets = journal.entries[bookmark.decisions - journal.first].offsets
+        if any(shard.offsets.get(partition, 0) > offset for partition, offset in offsets.items()):
+            return "it was made by a member that had been replaced"
+    return None

@@ -1,0 +1,43 @@
+"""The clock and the threads. The daemon takes them as an argument, so that a simulation can supply its own."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+
+from stream_tatsi.engine.refits import in_thread
+
+Task = Future[None]
+
+
+class Runtime:
+    """The real ones."""
+
+    def now(self) -> float:
+        """Seconds that never go back."""
+        return time.monotonic()
+
+    def wall(self) -> float:
+        """Seconds since the epoch."""
+        return time.time()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def spawn(self, name: str, work: Callable[[], None]) -> Task:
+        """Run in the background. Whoever does so must watch the task, which holds any exception."""
+        task: Task = Future()
+
+        def run() -> None:
+            try:
+                work()
+            except BaseException as error:
+                task.set_exception(error)
+            else:
+                task.set_result(None)
+
+        threading.Thread(target=run, name=name, daemon=True).start()
+        return task
+
+    def refit(self, work: Callable[[], None]) -> None:
+        in_thread(work)

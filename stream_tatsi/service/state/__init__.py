@@ -1,0 +1,1 @@
+"""Where checkpoints are kept, and the journal of decisions made since."""

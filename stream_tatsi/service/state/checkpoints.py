@@ -1,0 +1,176 @@
+"""One shard's checkpoints, on disk and in Kafka together."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+from stream_tatsi.arrays import State
+from stream_tatsi.errors import BrokerError, DamagedCheckpointError, ShardLostError, StateError
+from stream_tatsi.formats.checkpoint import Encoder, Snapshot
+from stream_tatsi.service.logs import Throttle
+from stream_tatsi.service.state.courier import Courier
+from stream_tatsi.service.state.disk_store import DiskStore
+from stream_tatsi.service.state.topic_store import TopicStore
+from stream_tatsi.settings import Settings
+
+log = logging.getLogger(__name__)
+
+Restored = TypeVar("Restored")
+
+_PATIENCE, _SHORT_PATIENCE = 20.0, 3.0  # seconds that a load waits for the state topic, with and without need of it
+_HEADROOM = 10  # in sequence, over whatever a deposed member may still write
+
+
+def _restored(state: State, restore: Callable[[State], Restored]) -> Restored:
+    try:
+        return restore(state)
+    except (LookupError, TypeError, AttributeError) as error:
+        raise DamagedCheckpointError(f"its contents are incomplete ({error!r})") from error
+
+
+class Checkpoints:
+    """Saves to disk at once, and to the state topic in the background."""
+
+    def __init__(self, settings: Settings, shard: str, courier: Courier | None) -> None:
+        self._shard, self._directory, self._courier = shard, settings.state.directory, courier
+        self._disk = DiskStore(settings.state.directory, shard)
+        self._encoder, self._throttle = Encoder(), Throttle(log)
+        self._upload: tuple[Future[int], int] | None = None  # with its sequence
+        self._connection = courier.connections if courier else 0  # when it was last given a checkpoint
+        self.sequence = self._made = 0  # the last number used, and that of the newest that we made
+        self.restored = 0  # of the one that was loaded
+        self.uploaded = 0  # and of the newest that the topic is known to have
+        self._counts: Counter[tuple[str, str]] = Counter()  # (bytes, failures or damaged; store), to be reported
+
+    def take_counts(self) -> Counter[tuple[str, str]]:
+        taken, self._counts = self._counts, Counter()
+        return taken
+
+    def exists(self) -> bool:
+        if self._disk.copies() or self._disk.damaged:
+            return True
+        return self._from_topic(lambda store: bool(store.copies()), _PATIENCE, claim=False) or False
+
+    def load(self, restore: Callable[[State], Restored], newest: int | None) -> Restored | None:
+        """From the newest checkpoint that is whole; None without any. `newest` is the sequence that the group knows."""
+        copies = self._disk.copies()
+        on_disk = copies[-1].manifest["sequence"] if copies else -1
+        self.sequence = max(on_disk, newest or 0) + _HEADROOM
+        asked = bool(newest and on_disk >= newest)  # then the topic has nothing better, unless the disk is damaged
+        found = (
+            None
+            if asked
+            else self._load_from_topic(restore, on_disk, _PATIENCE if newest is not None else _SHORT_PATIENCE)
+        )
+        while found is None and copies:
+            copy = copies.pop()
+            try:
+                found = _restored(copy.read(), restore), copy.manifest["sequence"], str(copy)
+                self._disk.vouch_for(copy)
+            except DamagedCheckpointError as error:
+                self._disk.condemn(copy.folder, error)
+                found = self._load_from_topic(restore, copies[-1].manifest["sequence"] if copies else -1, _PATIENCE)
+        self._counts["damaged", "disk"] += self._disk.damaged
+        if found is None and self._disk.damaged:
+            raise StateError(
+                f"Every checkpoint of shard {self._shard} is damaged; nothing was changed. Restore "
+                f"{self._directory} from a backup, or move it aside to rebuild from the input topic."
+            )
+        if found is None:
+            return None
+        restored, self.restored, place = found
+        self.sequence = max(self.sequence, self.restored + _HEADROOM)
+        log.info("Shard %s: restored checkpoint %d from %s", self._shard, self.restored, place)
+        return restored
+
+    def _load_from_topic(
+        self, restore: Callable[[State], Restored], beyond: int, patience: float
+    ) -> tuple[Restored, int, str] | None:
+        def newest(store: TopicStore) -> tuple[Restored, int, str] | None:
+            for copy in reversed(store.copies()):
+                if copy.manifest["sequence"] <= beyond:
+                    break
+                try:
+                    return _restored(store.read(copy), restore), copy.manifest["sequence"], str(copy)
+                except DamagedCheckpointError as error:
+                    store.condemn(copy.key, error)
+                    self._counts["damaged", "topic"] += 1
+            return None
+
+        return self._from_topic(newest, patience)
+
+    def _from_topic(
+        self, errand: Callable[[TopicStore], Restored], patience: float, claim: bool = True
+    ) -> Restored | None:
+        if (courier := self._courier) is None:
+            return None
+        for attempt in range(3, 0, -1):
+            try:
+                if claim:
+                    courier.release(self._shard)
+                return courier.wait(courier.with_store(self._shard, errand, claim), patience / 3)
+            except (BrokerError, ShardLostError) as error:
+                if attempt == 1 or courier.denied:
+                    log.warning("Shard %s: going on without the state topic's checkpoints: %s", self._shard, error)
+                    break
+        return None
+
+    def seed(self, state: State) -> None:
+        """A starting point on disk, which any real checkpoint outranks."""
+        try:
+            self._disk.save(self._encoder.encode(state, {"sequence": 0}))
+        except OSError as error:
+            raise StateError(f"Cannot write to {self._directory}: {error.strerror}.") from None
+
+    def snapshot(self, state: State) -> Snapshot:
+        self.sequence = self._made = self.sequence + 1
+        return self._encoder.encode(state, {"sequence": self.sequence})
+
+    def save_to_disk(self, snapshot: Snapshot) -> bool:
+        try:
+            self._counts["bytes", "disk"] += self._disk.save(snapshot)
+        except OSError as error:
+            self._failed("disk", f"Cannot write a checkpoint to {self._directory}: {error.strerror}")
+            return False
+        return True
+
+    @property
+    def topic_is_behind(self) -> bool:
+        """Whether the state topic is ready for a checkpoint, and lacks the newest."""
+        return self._can_upload and self.uploaded < self._made
+
+    @property
+    def topic_may_be_empty(self) -> bool:
+        """Whether it is ready for one, and has been out of use since it was last sent any."""
+        return self._can_upload and self._courier is not None and 0 < self._connection != self._courier.connections
+
+    @property
+    def _can_upload(self) -> bool:
+        return self._courier is not None and self._courier.connected and self._upload is None
+
+    def begin_upload(self, snapshot: Snapshot) -> bool:
+        """Unless the last is still on its way, or the topic is out of use."""
+        if self._courier is None or not self._can_upload:
+            return False
+        own, self._connection = snapshot.detached(), self._courier.connections
+        self._upload = self._courier.with_store(self._shard, lambda store: store.save(own)), own.manifest["sequence"]
+        return True
+
+    def finish_upload(self, patience: float = 0) -> None:
+        """Take note of an upload that has ended, waiting for one that has not if there is `patience`."""
+        if self._courier is None or self._upload is None or not (patience or self._upload[0].done()):
+            return
+        (upload, sequence), self._upload = self._upload, None
+        try:
+            self._counts["bytes", "topic"] += self._courier.wait(upload, patience)
+            self.uploaded = sequence
+        except ShardLostError:
+            log.info("Shard %s: another member has claimed its checkpoints in the state topic", self._shard)
+        except BrokerError as error:
+            self._failed("topic", f"Cannot write a checkpoint to the state topic: {str(error).rstrip('.')}")
+
+    def _failed(self, store: str, message: str) -> None:
+        self._counts["failures", store] += 1
+        self._throttle.log(logging.ERROR, store, f"{message}. Earlier checkpoints are kept, and publishing goes on.")

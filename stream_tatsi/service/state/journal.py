@@ -1,0 +1,130 @@
+"""The decisions that the records alone do not settle, kept with the group's committed offsets.
+
+Whoever resumes from a checkpoint repeats them at the same offsets, and so computes the same values. They travel in
+the offsets' metadata because that is small, quick, apart from the disk and the state topic, and refused to a member
+that has been replaced.
+"""
+
+import base64
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+import zstandard
+
+from stream_tatsi.engine.time.watermark import Act, Decision
+from stream_tatsi.service.kafka.interface import Committed
+
+ROOM = 3900  # characters for each partition; brokers allow 4,096 by default
+_MOST_ENTRIES = 300
+_MOST_BYTES = 2**24
+
+
+class Entry(NamedTuple):
+    """A decision, and where the shard stood when it was made."""
+
+    offsets: dict[int, int]
+    open_slot: int | None
+    decision: Decision
+
+
+@dataclass
+class Journal:
+    """What the group remembers of one shard."""
+
+    offsets: dict[int, int]  # everything that follows from the records before these has reached the broker,
+    open_slot: int | None = None  # with this slot open
+    settled: int = 0  # and this many decisions carried out
+    late: list[list[int]] = field(default_factory=list)  # but for late readings from these (partition, offset) on
+    owner: int = 0  # counts the times that the shard has been loaded
+    sequence: int = 0  # of the newest checkpoint
+    floor: int = 0  # the most that has been added to a revision
+    topic: str | None = None  # the input topic's identity
+    origin: list[list[int]] | None = None  # (partition, offset) from which the model began with nothing
+    first: int = 0  # the number of the first entry
+    entries: list[Entry] = field(default_factory=list)
+
+    @property
+    def end(self) -> int:
+        """The number that the next entry will get."""
+        return self.first + len(self.entries)
+
+    @property
+    def fully_published(self) -> dict[int, int]:
+        """Offsets before which every reading has had its effect on the closed slots."""
+        return self.offsets | {p: min(offset, self.offsets[p]) for p, offset in self.late if p in self.offsets}
+
+    def add(self, entry: Entry) -> None:
+        self.entries.append(entry)
+
+    def start_at(self, number: int) -> None:
+        """Carry on from a checkpoint that has carried out this many decisions, and to which nothing is to be added."""
+        if number != self.end:
+            self.first, self.entries, self.settled = number, [], number
+
+    def note_origin(self, offsets: Mapping[int, int]) -> None:
+        self.origin = [list(pair) for pair in offsets.items()]
+
+    def note_checkpoint(self, sequence: int) -> None:
+        self.sequence = sequence
+
+    def advance(self, offsets: Mapping[int, int], open_slot: int | None, settled: int, late: Mapping[int, int]) -> None:
+        self.late = [list(pair) for pair in late.items()]
+        self.offsets = {partition: max(offsets[partition], offset) for partition, offset in self.offsets.items()}
+        self.open_slot, self.settled = open_slot, settled
+
+    def raise_floor(self, floor: int) -> None:
+        self.floor = max(self.floor, floor)
+
+    def break_off(self) -> None:
+        """Something has happened that cannot be repeated, so no earlier checkpoint leads here."""
+        self.first, self.entries = self.end + 1, []
+
+    def encode(self, room: int, applied: int) -> dict[int, Committed]:
+        """Old entries are dropped to fit, but none from number `applied` on."""
+        self._drop(len(self.entries) - _MOST_ENTRIES, applied)
+        while len(text := self._text()) > room * len(self.offsets) and self._drop(len(self.entries) // 4 + 1, applied):
+            pass
+        size = -(-len(text) // len(self.offsets))
+        return {
+            partition: Committed(offset, f"journal={text[at * size : (at + 1) * size]}")
+            for at, (partition, offset) in enumerate(sorted(self.offsets.items()))
+        }
+
+    def _drop(self, count: int, applied: int) -> int:
+        count = max(min(count, applied - self.first), 0)
+        self.first, self.entries = self.first + count, self.entries[count:]
+        return count
+
+    def _text(self) -> str:
+        entries, before = [], dict[int, int]()
+        for offsets, open_slot, decision in self.entries:
+            steps = [[partition, offset - before.get(partition, 0)] for partition, offset in offsets.items()]
+            entries.append([steps, open_slot, *decision])
+            before = offsets
+        head = {name: value for name, value in vars(self).items() if name not in ("offsets", "entries")}
+        packed = zstandard.ZstdCompressor(level=6, write_checksum=True).compress(json.dumps([head, entries]).encode())
+        return base64.b85encode(packed).decode()
+
+    @classmethod
+    def decode(cls, committed: Mapping[int, Committed]) -> "Journal":
+        """Offsets that someone else set give an empty journal, and the first release's give only its slot."""
+        offsets, notes = {p: one.offset for p, one in committed.items()}, [committed[p].note for p in sorted(committed)]
+        if slots := [int(found[1]) for note in notes if (found := re.fullmatch(r"slot=(\d+)", note))]:
+            return cls(offsets, max(slots) or None)
+        try:
+            packed = base64.b85decode(
+                "".join(note.removeprefix("journal=") for note in notes if note.startswith("journal="))
+            )
+            if not 0 <= zstandard.frame_content_size(packed) <= _MOST_BYTES:
+                return cls(offsets)
+            head, entries = json.loads(zstandard.decompress(packed))
+        except (ValueError, zstandard.ZstdError):
+            return cls(offsets)
+        journal, before = cls(offsets, **{key: head[key] for key in head.keys() & asdict(cls({}))}), dict[int, int]()
+        for steps, open_slot, act, partitions, value in entries:
+            before = {partition: before.get(partition, 0) + step for partition, step in steps}
+            journal.add(Entry(before, open_slot, Decision(Act(act), partitions, value)))
+        return journal

@@ -1,0 +1,171 @@
+"""One shard's checkpoints in the state topic.
+
+Taking a shard appends a claim, whose offset is the new owner's epoch. Every key that an owner writes
+holds its epoch, and readers prefer the highest, so a deposed member cannot overwrite its successor.
+A manifest is sent only after its pieces are confirmed, so half a checkpoint is never seen.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from stream_tatsi.arrays import State
+from stream_tatsi.errors import DamagedCheckpointError, ShardLostError
+from stream_tatsi.formats import checkpoint
+from stream_tatsi.service.kafka.interface import Record
+from stream_tatsi.service.state.state_topic import INDEX, StateTopic
+
+log = logging.getLogger(__name__)
+
+_NEAR = 8  # records that are quicker to read past than to seek over
+
+
+@dataclass(frozen=True)
+class TopicCopy:
+    topic: StateTopic
+    key: str
+    manifest: State  # with "epoch", "partition", and "where": each piece's epoch and offset
+
+    def __str__(self) -> str:
+        return f"the topic {self.topic.name}"
+
+    def read(self) -> State:
+        if not self.topic.has_partition(self.manifest["partition"]):
+            raise DamagedCheckpointError("its pieces' partition is gone")
+        names = {offset: name for name, (_, offset) in self.manifest["where"].items()}
+        stored = {names[record.offset]: bytes(record.value or b"") for record in self.records()}
+        return checkpoint.decode(self.manifest, stored.__getitem__)
+
+    def records(self) -> Iterator[Record]:
+        """Whatever now stands at its pieces' offsets."""
+        wanted, runs = {offset for _, offset in self.manifest["where"].values()}, list[list[int]]()
+        for offset in sorted(wanted):
+            if runs and offset - runs[-1][1] < _NEAR:
+                runs[-1][1] = offset + 1
+            else:
+                runs.append([offset, offset + 1])
+        for start, end in runs:
+            yield from (one for one in self.topic.scan(self.manifest["partition"], start, end) if one.offset in wanted)
+
+
+class TopicStore:
+    """Lasts no longer than its connection, so it never cites pieces that a recreated topic has lost."""
+
+    def __init__(self, topic: StateTopic, input_topic: str, shard: str) -> None:
+        self._topic, self._prefix = topic, f"{input_topic}/{shard}/"
+        self._partition = topic.piece_partition(shard)
+        self._epoch = -1
+        self._current: TopicCopy | None = None
+        self._strays: set[str] = set()  # pieces of checkpoints that were never finished
+        self._bad: set[str] = set()
+        self._verified = False  # whether the current copy's pieces are known to be there
+
+    def claim(self) -> None:
+        self._epoch = self._topic.write(self._prefix + "claim", b"{}")
+        copies = self.copies()
+        self._current = copies[-1] if copies and copies[-1].manifest["partition"] == self._partition else None
+        self._verified = False
+        start = self._current.manifest["end"] if self._current else 0
+        keys = (
+            (record.key or b"").decode(errors="replace")
+            for record in self._topic.scan(self._partition, start)
+            if record.value
+        )
+        self._strays = {key for key in keys if key.startswith(self._prefix + "piece/")}
+
+    def check_claim(self) -> None:
+        self._topic.refresh()
+        if self._topic.index.get(self._prefix + "claim", (self._epoch,))[0] != self._epoch:
+            raise ShardLostError
+
+    def copies(self) -> list[TopicCopy]:
+        """The newest is last."""
+        self._topic.refresh()
+        return sorted(self._listed(), key=lambda copy: (copy.manifest["epoch"], copy.manifest["sequence"]))
+
+    def read(self, copy: TopicCopy) -> State:
+        state = copy.read()
+        self._verified |= self._current is not None and copy.key == self._current.key
+        return state
+
+    def condemn(self, key: str, error: Exception) -> None:
+        log.error("The checkpoint %s in %s is damaged (%s); falling back to an earlier one if there is one",
+                  key, self._topic.name, error)  # fmt: skip
+        self._bad.add(key)
+        self._current = None  # none of its pieces can be relied on
+
+    def save(self, snapshot: checkpoint.Snapshot) -> int:
+        """Returns the bytes written."""
+        self._topic.check()
+        self.check_claim()
+        outbox, written, sent = self._topic.outbox, 0, {}
+        known = self._reusable()
+        for name, piece in snapshot.pieces.items():
+            if name not in known:
+                value = checkpoint.compress(piece)
+                key = self._piece_key(self._epoch, name).encode()
+                sent[name] = outbox.send(self._topic.name, key, value, self._partition)
+                written += len(value)
+        outbox.confirm()
+        where = {
+            name: known.get(name) or [self._epoch, outbox.offset(sent[name], self._topic.name)]
+            for name in snapshot.pieces
+        }
+        end = 1 + max(offset for _, offset in where.values())
+        manifest = {
+            **snapshot.manifest,
+            "epoch": self._epoch,
+            "partition": self._partition,
+            "where": where,
+            "end": end,
+        }
+        copy = TopicCopy(self._topic, f"{self._prefix}manifest/{self._epoch}/{manifest['sequence']}", manifest)
+        self._topic.check()
+        self._topic.write(copy.key, sealed := checkpoint.seal(manifest))
+        # Only if no claim came before the manifest is it certain that no successor needs what goes next.
+        self.check_claim()
+        self._discard_all_but([copy, *([self._current] if self._current else [])])
+        self._current, self._verified = copy, True
+        return written + len(sealed)
+
+    def _reusable(self) -> dict[str, list[int]]:
+        """Where the current copy's pieces are. One that we neither wrote nor read may cite some that are gone."""
+        if self._current is not None and not self._verified:
+            where = self._current.manifest["where"]
+            present = {record.offset: record.key for record in self._current.records() if record.value}
+            if any(present.get(at) != self._piece_key(epoch, name).encode() for name, (epoch, at) in where.items()):
+                self.condemn(self._current.key, DamagedCheckpointError("some of its pieces are gone"))
+        return self._current.manifest["where"] if self._current else {}
+
+    def _listed(self) -> list[TopicCopy]:
+        found = []
+        for key, (_, sealed) in self._topic.index.items():
+            if key.startswith(self._prefix + "manifest/"):
+                try:
+                    found.append(TopicCopy(self._topic, key, checkpoint.unseal(sealed)))
+                except DamagedCheckpointError as error:
+                    if key not in self._bad:
+                        self.condemn(key, error)
+        return found
+
+    def _piece_key(self, epoch: int, name: str) -> str:
+        return f"{self._prefix}piece/{epoch}/{name}"
+
+    def _pieces(self, copies: list[TopicCopy]) -> set[tuple[int, str]]:
+        return {
+            (copy.manifest["partition"], self._piece_key(epoch, name))
+            for copy in copies
+            if self._topic.has_partition(copy.manifest["partition"])
+            for name, (epoch, _) in copy.manifest["where"].items()
+        }
+
+    def _discard_all_but(self, kept: list[TopicCopy]) -> None:
+        old = [copy for copy in self._listed() if copy.key not in {keeper.key for keeper in kept}]
+        unused = (self._pieces(old) | {(self._partition, key) for key in self._strays}) - self._pieces(kept)
+        outbox = self._topic.outbox
+        # Pieces first: should we die here, the manifests still say what is left to remove.
+        for keys in (sorted(unused), [(INDEX, key) for key in {copy.key for copy in old} | self._bad]):
+            for partition, key in keys:
+                outbox.send(self._topic.name, key.encode(), None, partition)
+            outbox.confirm()
+        self._strays, self._bad = set(), set()

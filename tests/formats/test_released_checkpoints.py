@@ -1,0 +1,82 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stream_tatsi.errors import DamagedCheckpointError
+from stream_tatsi.formats import checkpoint
+from stream_tatsi.model.correction import features
+from tests.support import released
+
+HERE = Path(__file__).parent
+VERSIONS = range(1, checkpoint.FORMAT + 1)
+
+
+def assert_carries_on(state, version):
+    shard, published = released.carry_on(state)
+    window = np.concatenate([speeds for _, speeds in shard.engine.window.snapshot()])[:71]
+    readings = [
+        [np.nan if (n, hour % 7) == (2, 6) else released.speed(n, hour) for n in range(3)] for hour in range(71)
+    ]
+    np.testing.assert_array_equal(window, readings)
+    assert shard.offsets == {0: 3 * 73 - 10} and not shard.engine.refits.counts["failed"]
+    wanted = json.loads((HERE / f"checkpoint-{version}" / "published.json").read_text())
+    # Another kind of processor rounds differently.
+    assert published == [pytest.approx(value, abs=0.05) for value in wanted] and len(wanted) > 3
+
+
+def arrays_in(tree, path=()):
+    for key, value in tree.items() if isinstance(tree, dict) else enumerate(tree):
+        if isinstance(value, np.ndarray):
+            yield (*path, key), tree
+        elif isinstance(value, dict | list):
+            yield from arrays_in(value, (*path, key))
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_of_every_format_opens_and_gives_the_values_that_its_own_release_gave(version):
+    assert_carries_on(released.stored(HERE / f"checkpoint-{version}"), version)
+
+
+@pytest.mark.parametrize("part", ["parameters", "base", "calibration", "values"])
+def test_that_check_fails_when_something_learned_is_lost(part):
+    state, random = released.stored(HERE / "checkpoint-1"), np.random.default_rng(0)
+    for (*_, key), parent in list(arrays_in(state["engine"]["model"])):
+        if key == part:
+            parent[key] = random.random(parent[key].shape).astype(parent[key].dtype)
+    with pytest.raises(AssertionError):
+        assert_carries_on(state, 1)
+
+
+def test_an_array_of_the_wrong_shape_or_type_is_damage_wherever_it_is():
+    folder = HERE / f"checkpoint-{checkpoint.FORMAT}"
+    count = len(list(arrays_in(released.stored(folder))))
+    assert count > 60
+    for number in range(count):
+        for spoil in (lambda a: np.resize(a, [size + 1 for size in a.shape]), lambda a: a.astype(np.float16)):
+            state = released.stored(folder)
+            path, parent = list(arrays_in(state))[number]
+            parent[path[-1]] = spoil(parent[path[-1]])
+            with pytest.raises(DamagedCheckpointError):
+                released.make(state)
+                pytest.fail(f"{path} was not checked")
+
+
+def test_a_release_with_other_features_keeps_the_window_and_what_was_learned():
+    """The checkpoint is made to look like one whose corrector lacked our last cue, and had another in its place."""
+    state = released.stored(HERE / "checkpoint-1")
+    model, plan = state["engine"]["model"], state["engine"]["refits"]["pending"]["plan"]
+    theirs = {"terms": list(features.LIVE.terms), "cues": [*features.LIVE.cues[:-1], "since.dropped"]}
+    plan["features"] = plan["features"] | {"live": theirs}
+    model["fitted"]["live"]["features"] = model["live"]["features"] = theirs
+    steps, examples = model["fitted"]["live"]["steps"], np.concatenate(model["live"]["blocks"])
+    restored = released.make(state)[0].engine.model
+    kept = np.concatenate(restored.live_practice.examples())[: len(examples)]
+    dropped = features.LIVE.width - 1
+    assert restored.fitted.live.steps == steps > 0 and examples[:, dropped].any() and not kept[:, dropped].any()
+    np.testing.assert_array_equal(np.delete(kept, dropped, axis=1), np.delete(examples, dropped, axis=1))
+    wanted = json.loads((HERE / "checkpoint-1" / "published.json").read_text())
+    assert [value["speed"] for value in released.carry_on(state)[1]] == [
+        pytest.approx(v["speed"], abs=0.3) for v in wanted
+    ]

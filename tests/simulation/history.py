@@ -1,0 +1,159 @@
+"""One seeded history: a feed, two or three daemons, and faults at random. Then the faults stop, and all must be well."""
+
+import math
+from random import Random
+
+from tests.simulation.world import INPUT, OUTPUT, REJECTED, STATE, World
+
+_SENSORS, _CALM_SLOTS = 9, 3
+
+
+class History:
+    def __init__(self, seed):
+        self._seed, chance = seed, Random(-seed - 1)
+        # At the real pace the wall clock can move time. A replay gets through more slots, and refits.
+        self._real_pace = chance.random() < 0.3
+        self._slot, self._slots = (60, 14) if self._real_pace else (1800, 40)
+        self._pace = 1 if self._real_pace else 300
+        self.world = World(
+            seed,
+            partitions=chance.choice([1, 2, 3, 3]),
+            most_waiting=chance.choice([4, 20, 500_000]),
+            kafka={"scope": chance.choice(["topic", "topic", "partition"]), "stall_after": "15s", "session_timeout": "6s"},
+            time={"slot": f"{self._slot}s", "grace": f"{self._slot // 5}s", "idle_after": "4s"},
+            sensors={"stuck_after": "0s", "screen_spikes": False},
+            output={"include_observed": chance.random() < 0.3},
+            model={"refit_allowance": "1s"},
+            state={"in_kafka": chance.random() < 0.75, "checkpoint_every": chance.choice(["2s", "15s", "60s"])},
+        )
+        self._random, self._cluster = self.world.random, self.world.cluster
+        self._names, self._homes = "abc"[: chance.choice([1, 2, 2, 3])], len(self._cluster.topics[INPUT].partitions)
+        self._withheld, self._dead = {}, {}  # by partition: until when its readings are kept back, or lost
+        self._calm = False
+
+    def play(self):
+        with self.world as world:
+            for name in self._names:
+                world.machine(name).start()
+            self._plan_feed()
+            stormy = self._slots * self._slot / self._pace
+            world.run(_CALM_SLOTS * self._slot / self._pace + 10)
+            for _ in range(faults := self._random.randint(4, 14)):
+                fault = self._random.choice(self._faults())
+                world.note(f"FAULT {fault.__name__.strip('_')}")
+                fault()
+                world.run(self._random.expovariate(faults / stormy * 1.3) if world.scheduler.now < 1000 + stormy else 1)
+            self._calm_down()
+            world.expect_promises_kept(self._slots * self._slot, seconds=stormy + 400)
+            assert world.run(90, lambda: not self._complaints()), f"{self._complaints()}\n{world.log}"
+            world.expect_promises_kept(self._slots * self._slot)
+
+    def _complaints(self):
+        answers = [answer for m in self.world.machines.values() for answer in (m.status.readiness(), m.status.health())]
+        return [text for well, text in answers if not well]
+
+    def _plan_feed(self):
+        """Three readings a slot. Some slots have none, and some readings are late or come twice."""
+        random = self._random
+        for sensor in range(_SENSORS):
+            for slot in range(self._slots + 2):
+                calm = not _CALM_SLOTS <= slot < self._slots
+                for part in range(3 * (calm or random.random() < 0.75)):
+                    seconds = (slot + (part + sensor / _SENSORS) / 3) * self._slot // 1
+                    speed = round(60 + 20 * math.sin(slot / 5 + sensor) + random.uniform(-9, 9), 1)
+                    delay = 0 if calm or random.random() < 0.93 else random.uniform(0, 3 * self._slot)
+                    for extra in (0, random.uniform(0, self._slot))[: 1 + (random.random() < 0.03)]:
+                        self._after((seconds + delay + extra) / self._pace, self._deliver, sensor, seconds, speed)
+
+    def _after(self, seconds, action, *arguments):
+        self.world.scheduler.after(seconds, lambda: action(*arguments))
+
+    def _deliver(self, sensor, seconds, speed):
+        now, whole = self.world.scheduler.now, self.world.settings.kafka.scope == "topic"
+        partition = sensor % (len(self._cluster.topics[INPUT].partitions) if whole else self._homes)
+        if self._withheld.get(partition, 0) > now:
+            self._after(self._withheld[partition] - now, self._deliver, sensor, seconds, speed)
+        elif self._dead.get(partition, 0) <= now or (not whole and seconds >= self._slots * self._slot):
+            self.world.send(partition, f"s{sensor}", seconds, speed, seconds + 1)
+
+    def _calm_down(self):
+        self._calm = True
+        self._cluster.mend()
+        self.world.refit_seconds = 0.2
+        for machine in self.world.machines.values():
+            machine.full_until, machine.process.steps_left = 0, None
+
+    def _faults(self):
+        return [
+            *[self._kill] * 3, self._stop, self._pause, self._rebalance, self._fill_disk, self._slow_refits,
+            *[self._idle_partition] * 3, self._partition_dies, self._lagging_partition, self._add_partition,
+            self._cut_off, self._topic_trouble, self._recreate_state_topic,
+        ]  # fmt: skip
+
+    def _machine(self):
+        """Mostly one that is at work."""
+        machines = list(self.world.machines.values())
+        busy = [machine for machine in machines if machine.running and machine.status.overview()["shards_held"]]
+        return self._random.choice(busy if busy and self._random.random() < 0.8 else machines)
+
+    def _revive(self, machine, process):
+        if machine.running and machine.process is process and not self._calm:
+            self._after(1, self._revive, machine, process)
+        elif not machine.running:
+            process.kill()
+            machine.disks += self._random.random() < 0.3  # it may come back with an empty one
+            machine.start()
+        elif machine.daemon.liveness.stopping:
+            self._after(1, self._revive, machine, process)
+
+    def _kill(self):
+        machine = self._machine()
+        machine.process.steps_left = self._random.randint(1, 60)
+        self._after(self._random.uniform(1, 25), self._revive, machine, machine.process)
+
+    def _stop(self):
+        machine = self._machine()
+        machine.daemon.liveness.stop()
+        self._after(self._random.uniform(1, 25), self._revive, machine, machine.process)
+
+    def _pause(self):
+        self._machine().process.paused_until = self.world.scheduler.now + self._random.uniform(1, 40)
+
+    def _rebalance(self):
+        if self._random.random() < 0.3:
+            self._cluster.fail("lost rejoin", 2)
+        self._cluster.rebalance()
+
+    def _fill_disk(self):
+        self._machine().full_until = self.world.scheduler.now + self._random.uniform(5, 100)
+
+    def _slow_refits(self):
+        self.world.refit_seconds = self._random.choice([0.2, 20, 150])
+
+    def _partition(self):
+        return self._random.randrange(self._homes)
+
+    def _idle_partition(self):
+        self._withheld[self._partition()] = self.world.scheduler.now + self._random.uniform(1, 6) * self._slot / self._pace
+
+    def _partition_dies(self):
+        if self._homes > 1 and not self._dead and self.world.settings.kafka.scope == "topic":
+            self._dead[self._partition()] = self.world.scheduler.now + self._random.choice([30, math.inf])
+
+    def _lagging_partition(self):
+        self._cluster.fail((self._random.choice(["slow", "open transaction"]), self._partition()), self._random.uniform(2, 40))
+
+    def _add_partition(self):
+        self._cluster.grow(INPUT)
+
+    def _cut_off(self):
+        self._cluster.fail(self._random.choice(["down", "commits", "client bug"]), self._random.uniform(1, 40))
+
+    def _topic_trouble(self):
+        kind, topic = self._random.choice(["offline", "denied", "refusing"]), self._random.choice([OUTPUT, REJECTED, STATE, STATE])
+        self._cluster.fail((kind, topic), self._random.uniform(1, 60))
+
+    def _recreate_state_topic(self):
+        self._cluster.delete(STATE)
+        if self._random.random() < 0.5:
+            self._cluster.create(STATE, self._random.choice([1, 2, 4]))

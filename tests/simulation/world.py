@@ -1,0 +1,137 @@
+"""Real daemons on the cluster in memory, and what they must have published in the end."""
+
+import errno
+import json
+import logging
+import os
+import random
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from unittest.mock import patch
+
+from stream_tatsi.service import shard
+from stream_tatsi.service.daemon import Daemon
+from stream_tatsi.settings import Settings, changed
+from tests.simulation.clients import Kafka
+from tests.simulation.cluster import Cluster
+from tests.simulation.scheduler import Process, Scheduler
+from tests.support.data import MONDAY
+from tests.support.promises import Promises
+
+INPUT, OUTPUT, REJECTED, STATE = "speed.readings", "speed.imputed", "speed.rejected", "stream-tatsi.state"
+
+
+class Machine:
+    """A disk, and the daemon that now runs on it."""
+
+    def __init__(self, world, name):
+        self.world, self.name, self.disks, self.full_until = world, name, 0, 0
+        self.process = self.daemon = self.task = None
+
+    @property
+    def running(self):
+        return self.process is not None and self.process.alive and not self.task.done()
+
+    def start(self, history=None, **sections):
+        world = self.world
+        state = {"directory": world.folder / f"{self.name}-{self.disks}", **sections.pop("state", {})}
+        settings = changed(world.settings, state=state, **sections)
+        self.process = Process(world.scheduler, self.name, lambda: world.refit_seconds)
+        self.daemon = Daemon(settings, Kafka(world.cluster, self.process), self.process, history)
+        self.task = self.process.spawn("main", self.daemon.serve)
+        world.tasks.append(self.task)
+        world.processes.append(self.process)
+        return self
+
+    def stop(self):
+        self.daemon.liveness.stop()
+        assert self.world.run(60, lambda: not self.running)
+        self.process.kill()
+
+    @property
+    def status(self):
+        return self.daemon.status
+
+    def metric(self, name, **labels):
+        samples = [sample for family in self.daemon.metrics.registry.collect() for sample in family.samples]
+        return sum(s.value for s in samples if s.name == f"stream_tatsi_{name}" and labels.items() <= s.labels.items())
+
+
+class World(ExitStack):
+    """A context manager. Its wall clock begins on the simulated city's first day."""
+
+    def __init__(self, seed=0, partitions=3, most_waiting=500_000, **sections):
+        super().__init__()
+        defaults = {"model": {"rank": 2, "threads": 1}, "time": {"slot": "30m"}, "state": {"checkpoint_every": "10s"}}
+        self.settings = Settings(**{name: defaults.get(name, {}) | sections.get(name, {}) for name in defaults | sections})
+        self.random, self.scheduler = random.Random(seed), Scheduler(MONDAY)
+        self.cluster = Cluster(self.scheduler, self.settings.kafka, random.Random(seed))
+        for topic in (INPUT, OUTPUT, REJECTED):
+            self.cluster.create(topic, partitions)
+        self.machines, self.tasks, self.processes, self.lines = {}, [], [], []
+        self.promises, self._checked = Promises(self.settings), 0
+        self.refit_seconds, self._most_waiting = 0.2, most_waiting
+
+    def __enter__(self):
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        self.enter_context(patch.object(os, "fsync", self._fsync))
+        self.enter_context(patch.object(shard, "_MOST_WAITING", self._most_waiting))
+        logger, handler = logging.getLogger("stream_tatsi"), logging.Handler()
+        handler.emit = lambda record: self.note(f"{self.scheduler.current.name}: {record.getMessage()}")
+        for name, value in {"handlers": [handler], "propagate": False}.items():
+            self.enter_context(patch.object(logger, name, value))
+        self.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.INFO)
+        self.callback(self._end_processes)
+        return self
+
+    def _end_processes(self):
+        for process in self.processes:
+            process.alive = False
+            process.unwind()
+
+    def _fsync(self, handle):
+        process = self.scheduler.current
+        process.step(0.001)
+        if self.machines[process.name].full_until > self.scheduler.now:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def note(self, line):
+        self.lines.append(f"{self.scheduler.now - 1000:8.2f} {line}")
+
+    @property
+    def log(self):
+        return "\n".join(self.lines)
+
+    def machine(self, name="a"):
+        return self.machines.setdefault(name, Machine(self, name))
+
+    def run(self, seconds, until=lambda: False):
+        reached = self.scheduler.run(seconds, until)
+        for task in self.tasks:
+            if task.done():
+                task.result()  # no daemon may crash
+        return reached
+
+    def send(self, partition, sensor, seconds, speed, stamped=None, sound=True):
+        """`stamped` is the record's own time, when it is not the wall clock's."""
+        value = json.dumps({"sensor_id": sensor, "timestamp": MONDAY + seconds, "speed": speed}).encode()
+        self.cluster.append(INPUT, partition, None, value, stamped and int((MONDAY + stamped) * 1000))
+        if sound:
+            self.promises.sent(sensor, MONDAY + seconds, speed)
+
+    def messages(self, topic=OUTPUT):
+        return [json.loads(record.value) for record in self.cluster.archive.get(topic, [])]
+
+    def broken_promises(self, until):
+        """For the slots that begin before this many seconds."""
+        records = self.cluster.archive.get(OUTPUT, [])
+        for record in records[self._checked :]:
+            self.promises.published(json.loads(record.value))
+        self._checked = len(records)
+        return self.promises.broken(MONDAY + until)
+
+    def expect_promises_kept(self, until, seconds=300):
+        self.run(seconds, lambda: not self.broken_promises(until))
+        assert not (broken := self.broken_promises(until)), f"{len(broken)} broken, such as {broken[:3]}\n{self.log}"
