@@ -146,7 +146,9 @@ class Engine:
 
     def go_back(self, slot: int) -> None:
         """Time had gone wrong: open this earlier slot again. What is published from it on gets higher revisions."""
-        self._due, self._late = Queue(), Queue()
+        waiting = Readings.joined(self._due.take_all() + self._late.take_all())
+        earlier = waiting.pick(waiting.times < self.grid.start_of(slot))
+        self._late.add(np.full(len(earlier), slot), earlier)
         self.ledger.go_back(slot, self._silence)
         self._spare_days.add(self.window.roll(self.grid.day_of(slot)), self.roster.ids)
         self._take_back_days()

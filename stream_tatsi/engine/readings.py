@@ -123,6 +123,9 @@ class Queue:
         self.size -= sum(map(len, parts))
         return parts
 
+    def take_all(self) -> list[Readings]:
+        return [part for slot in list(self._slots) for part in self.take(slot)]
+
     def state(self) -> State:
         readings = Readings.joined([part for parts in self._slots.values() for part in parts])
         sizes = [sum(map(len, parts)) for parts in self._slots.values()]

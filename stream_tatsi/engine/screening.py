@@ -27,11 +27,12 @@ _LOOK_BACK = 6  # slots, for the reading before one that comes out of order
 
 # Columns of a sensor's record. Its last speed and slot; the run of equal speeds that ends there, and whether it
 # counts as stuck; the last speed that was believed, and its slot; the usual step and top speed, and the readings
-# behind them; the class of the last jump, plus 1; the speed and slots of the last stuck run that has ended.
+# behind them; the class of the last jump, plus 1; the speed and slots of the last stuck run that has ended; the
+# slot of the last other speed before the present run.
 _RAW, _RAW_AT, _RUN, _RUN_FROM, _FLAGGED = range(5)
 _TRUSTED, _TRUSTED_AT, _STEP, _TOP, _SEEN, _CLASS = range(5, 11)
-_WAS_STUCK, _WAS_STUCK_FROM, _WAS_STUCK_TO = range(11, 14)
-_WIDTH = 14
+_WAS_STUCK, _WAS_STUCK_FROM, _WAS_STUCK_TO, _RUN_AFTER = range(11, 15)
+_WIDTH = 15
 _CURRENT, _PREVIOUS = range(2)  # the record now, and before its last slot, whose mean a late reading may change
 
 
@@ -93,9 +94,9 @@ def _judge(record: Array, tally: Array, speed: float, slot: int, rules: _Rules, 
         record[_RUN] += 1
     else:
         if record[_FLAGGED]:
-            record[_WAS_STUCK], record[_WAS_STUCK_FROM] = record[_RAW], record[_RUN_FROM]
+            record[_WAS_STUCK], record[_WAS_STUCK_FROM] = record[_RAW], record[_RUN_AFTER] + 1
             record[_WAS_STUCK_TO] = slot - 1
-        record[_RUN], record[_RUN_FROM], record[_FLAGGED] = 1, slot, 0
+        record[_RUN], record[_RUN_FROM], record[_RUN_AFTER], record[_FLAGGED] = 1, slot, record[_RAW_AT], 0
     verdict = SOUND
     if _is_long(record, slot, rules):
         verdict, record[_FLAGGED] = STUCK, 1
@@ -109,10 +110,11 @@ def _judge(record: Array, tally: Array, speed: float, slot: int, rules: _Rules, 
 def _joins_stuck_run(record: Array, speed: float, slot: int, rules: _Rules) -> bool:
     """For a speed that belongs before the record's last: lengthen or cut the run that it falls in."""
     if speed != record[_RAW]:
+        record[_RUN_AFTER] = max(record[_RUN_AFTER], slot)
         if slot >= record[_RUN_FROM]:
             record[_RUN_FROM], record[_RUN] = slot + 1, min(record[_RUN], record[_RAW_AT] - slot)
             record[_FLAGGED] = _is_long(record, record[_RAW_AT], rules)
-    elif slot >= record[_RUN_FROM] - 1:
+    elif slot > record[_RUN_AFTER]:
         record[_RUN_FROM] = min(record[_RUN_FROM], slot)
         record[_RUN] = min(record[_RUN] + 1, record[_RAW_AT] - record[_RUN_FROM] + 1)
         record[_FLAGGED] = _is_long(record, record[_RAW_AT], rules)

@@ -66,7 +66,8 @@ class Daemon:
                 began = self._runtime.now()
                 self._attempt()
                 pause = min(2 * pause, _LONGEST_PAUSE) if self._runtime.now() - began < 30 else _FIRST_PAUSE
-                self.liveness.sleep(pause)
+                # Members that lost the broker together should not all come back at one instant.
+                self.liveness.sleep(pause * (0.5 + self._runtime.now() * 1000 % 1))
         except Interrupted:
             if self.liveness.activity == "running":
                 log.warning("Stopping without a last checkpoint; the next start repeats the work since the one before")

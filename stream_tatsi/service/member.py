@@ -1,8 +1,9 @@
 """The polling loop of one member of the group, from joining until it stops or must reconnect."""
 
 import logging
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
+from stream_tatsi.errors import BrokerError
 from stream_tatsi.service.kafka.interface import Kafka, OutOfRangeError, Topic, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.partitioning import WHOLE_TOPIC, shards_of
@@ -10,13 +11,13 @@ from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.monitoring.board import Board, MemberView
 from stream_tatsi.service.monitoring.metrics import Metrics
-from stream_tatsi.service.ownership import Ownership
+from stream_tatsi.service.ownership import Ownership, StalledError
 from stream_tatsi.service.placement import Placement
 from stream_tatsi.service.recovery import recover
 from stream_tatsi.service.shard import Outlets
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.courier import Courier
-from stream_tatsi.service.supervisor import StalledError, Supervisor
+from stream_tatsi.service.supervisor import Supervisor
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ class Member:
                 self._read()
                 self._work()
         except StalledError:
-            if self._outlets.outbox.unconfirmed_topic is None:
+            with suppress(BrokerError):
                 self._hand_over()
             raise
         self._hand_over()
@@ -72,7 +73,7 @@ class Member:
     def _read(self) -> None:
         batches, removed = {}, {}
         try:
-            batches = self._group.poll(any(ownership.busy for ownership in self._owned.values()))
+            batches = self._group.poll(self._watch.topics_unchanged and any(one.busy for one in self._owned.values()))
         except OutOfRangeError as error:
             removed = error.args[0]
         away, self._polled = self._runtime.now() - self._polled, self._runtime.now()
@@ -93,7 +94,7 @@ class Member:
         if ticking := now - self._ticked >= _TICK:
             self._ticked = now
         if stable:
-            for ownership in self._owned.values():
+            for ownership in self._owned.values() if self._watch.topics_unchanged else ():
                 ownership.turn(ownership.lags(self._watch.ends) if ticking else None, ticking)
             self._paused = set().union(*(ownership.to_pause() for ownership in self._owned.values()))
             self._group.pause_only(self._paused)

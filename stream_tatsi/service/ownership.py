@@ -27,6 +27,10 @@ _MOST_UNSAVED_DECISIONS = 60  # so that the journal still reaches back to the ch
 _RETRY, _RENEW_EVERY, _LAST_UPLOAD = 0.5, 15.0, 10.0  # seconds
 
 
+class StalledError(UnavailableError):
+    """The member must reconnect and reload. What it has sent is in order, so it may checkpoint first."""
+
+
 class _Place(NamedTuple):
     """Where the shard stood at a checkpoint."""
 
@@ -65,7 +69,7 @@ class Ownership:
         self._committed_at = self._commit_tried_at = -_RENEW_EVERY + runtime.now()
         self._saved = self._tried = self._place()
         self._tried_at = self._saved_at = runtime.now()
-        self._must_save = recovery.bookmark.final or recovery.recreated  # or a successor would take it at its word
+        self._must_save = recovery.bookmark.final > 0 or recovery.recreated  # or a successor would take it at its word
         self._record_times: dict[int, int] = {}
         self.unconfirmed_since: float | None = None  # the broker has not accepted our commits
 
@@ -105,7 +109,7 @@ class Ownership:
         # 1. Confirm every send.
         self._outbox.confirm()
         # 2. Save to disk.
-        clean, shaping = final and self.is_settled, fingerprint(self._settings)
+        clean, shaping = self._journal.owner * (final and self.is_settled), fingerprint(self._settings)
         bookmark = Bookmark(self._decided, clean, self._journal.topic, shaping, self._bookmark.reached)
         snapshot = self._checkpoints.snapshot(self.shard.state() | {"bookmark": bookmark._asdict()})
         self._tried, self._must_save = self._place(), False
@@ -153,7 +157,7 @@ class Ownership:
         first, end = self._group.bounds(partition)
         topic = self._settings.kafka.input_topic
         if wanted > end or (wanted < first and (self._earlier_ends or self._inbox[partition])):
-            raise UnavailableError(f"Offset {wanted} of {topic} partition {partition} is gone.")
+            raise StalledError(f"Offset {wanted} of {topic} partition {partition} is gone.")
         self._metrics.lost_messages.inc(report_removed(topic, partition, wanted, first))
         if wanted < first:
             self.shard.move_to(partition, first)

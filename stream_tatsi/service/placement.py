@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from stream_tatsi.engine.core import Engine
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.ownership import Ownership
 from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.shard import Shard
 from stream_tatsi.service.state.courier import Courier
 from stream_tatsi.service.state.state_topic import StateTopic
 from stream_tatsi.settings import Settings
@@ -27,13 +27,12 @@ def _fingerprint(sensor: str) -> int:
     return int.from_bytes(hashlib.blake2b(sensor.encode(), digest_size=8).digest(), "little", signed=True)
 
 
-def _heard(engine: Engine) -> dict[int, tuple[str, int]]:
-    """By fingerprint: the sensors heard in the last day, and each one's last slot."""
-    now, roster = engine.open_slot or 0, engine.roster
-    rows = np.flatnonzero((roster.last_heard > now - engine.grid.per_day) & engine.active_rows(now))
-    heard = list(zip(roster.ids[rows].tolist(), roster.last_heard[rows].tolist(), strict=True))
-    if len(roster.rows) > len(rows):  # some may be waiting for the open slot to close
-        heard += [(sensor, now) for sensor, row in roster.rows.items() if row < 0 and now]
+def _heard(shard: Shard) -> dict[int, tuple[str, int]]:
+    """By fingerprint: the sensors heard in about the last day and not given up since, and each one's last slot."""
+    engine = shard.engine
+    retired = set(engine.roster.ids[~engine.active_rows(engine.open_slot or 0)].tolist())
+    times = [entry for clock in shard.watermark.clocks.values() for entry in clock.latest_times().items()]
+    heard = [(sensor, engine.grid.slot_of(time)) for sensor, time in times if sensor not in retired]
     return {_fingerprint(entry[0]): entry for entry in heard[:_MOST_LISTED]}
 
 
@@ -58,8 +57,8 @@ class Placement:
         self._reviewed = self._runtime.now()
         if self._swap is not None and self._swap.done():
             self._others, self._swap = self._others if self._swap.exception() else self._swap.result(), None
-        heard = {name: _heard(ownership.shard.engine) for name, ownership in owned.items()}
-        ours = {f"{self._prefix}{name}/roster": np.array(list(own), "<i8").tobytes() for name, own in heard.items()}
+        heard = {name: _heard(ownership.shard) for name, ownership in owned.items()}
+        ours = {f"{self._prefix}{name}/roster": np.array(sorted(own), "<i8").tobytes() for name, own in heard.items()}
         everyone, counts = np.unique(self._gathered(ours, "/roster"), return_counts=True)
         twice = set(everyone[counts > 1].tolist())
         shared = {name: sorted(twice & own.keys())[:_MOST_SHARED] for name, own in heard.items()}

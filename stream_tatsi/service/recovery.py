@@ -23,7 +23,7 @@ class Bookmark(NamedTuple):
     """What a checkpoint says beside the shard's own state."""
 
     decisions: int = 0  # carried out so far
-    final: bool = False  # its owner published nothing after it
+    final: int = 0  # the number of its owner, if that published nothing after it
     topic: str | None = None  # the input topic's identity
     settings: str | None = None  # a fingerprint of those that shape values
     reached: int = 0  # the last slot that an owner whose work could not be repeated may have opened
@@ -71,7 +71,7 @@ def recover(
 
     found = checkpoints.load(restore, journal.sequence if has_run else None)
     shard, bookmark = found or (Shard(name, original, settings, None, outlets), Bookmark())
-    clean = (bookmark.final and checkpoints.restored >= journal.sequence) or not (has_run or shard.offsets)
+    clean = (bookmark.final > 0 and journal.owner in (0, bookmark.final)) or not (has_run or shard.offsets)
     recovery = Recovery(shard, journal, bookmark, {} if clean else {p: end for p, (_, end) in bounds.items()})
     if not shard.offsets and journal.open_slot is not None:
         log.warning(
@@ -97,7 +97,9 @@ def recover(
         recovery.journal.start_at(bookmark.decisions)
     # Partitions that the group knows nothing of are committed where we begin them.
     offsets = {p: min(recovery.journal.offsets.get(p, shard.offsets[p]), bounds[p][1]) for p in partitions}
-    recovery.journal = replace(recovery.journal, offsets=offsets, owner=journal.owner + 1, topic=topic.identity)
+    recovery.journal = replace(
+        recovery.journal, offsets=offsets, owner=max(journal.owner, bookmark.final) + 1, topic=topic.identity
+    )
     return recovery
 
 

@@ -7,14 +7,10 @@ from stream_tatsi.service.kafka.interface import Group, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
-from stream_tatsi.service.ownership import Ownership
+from stream_tatsi.service.ownership import Ownership, StalledError
 from stream_tatsi.settings import Settings
 
 _SAY_AFTER = 1 / 3  # of the time after which it acts
-
-
-class StalledError(UnavailableError):
-    """The member must reconnect and reload. What it has sent is in order, so it may checkpoint first."""
 
 
 @dataclass
@@ -72,14 +68,17 @@ class Supervisor:
         waited, limit, problem = max(waits, key=lambda wait: wait[0] / wait[1], default=(0, 1, ""))
         if waited < _SAY_AFTER * limit:
             marks = [(name, one.shard.engine.open_slot) for name, one in owned.items()]
+            informed = all(one.is_settled and ends.keys() >= set(one.partitions) for one in owned.values())
             moved = self._marks is not None and marks != self._marks and not topic
-            self._liveness.clear(progress=in_group and (moved or not waits))
+            self._liveness.clear(progress=in_group and (moved or (not waits and informed)))
             self._marks = marks if in_group else None
         elif blocked := self._behind_transaction(owned, ends):
             message = f"An open transaction holds back {self._topic} partition {blocked}. Waiting for its producer."
             self._liveness.report("transaction", message, excused=True)
         elif waited < limit:
             self._liveness.report("stall", f"{problem}.")
+        elif topic:  # a last checkpoint would only wait for the same messages
+            raise UnavailableError(f"{problem}, and has been so for {waited:.0f}s.")
         else:
             raise StalledError(f"{problem}, and has been so for {waited:.0f}s.")
 

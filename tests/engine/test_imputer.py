@@ -95,12 +95,12 @@ def test_a_returning_sensor_revises_its_gap_from_both_ends():
 
 def test_late_readings_replace_the_estimate_and_join_the_mean():
     imputer = make(output={"min_change": 100})
-    tell(imputer, *steady("ab", [0, 1, 3, 4]))
+    tell(imputer, *steady("ab", [0, 1, *range(3, 12)]))
     close(imputer, 5 * SLOT)
-    published = []
-    for late in [("b", 610, 30), ("b", 610, 30), ("b", 620, 40), ("b", 620, 40), ("b", 610, 30), ("b", 630, 50)]:
-        assert tell(imputer, late) == {"late": 1}
-        published += [(value.speed, value.source, value.revision) for value in close(imputer, 5 * SLOT)]
+    published, lates = [], [(610, 30), (610, 30), (620, 40), (620, 40), (610, 30), (630, 50)]
+    for slot, (seconds, speed) in enumerate(lates, 6):
+        assert tell(imputer, ("b", seconds, speed)) == {"late": 1}
+        published += [(value.speed, value.source, value.revision) for value in close(imputer, slot * SLOT)]
     assert published == [(30, "observed", 1), (35, "observed", 2), (40, "observed", 3)]
 
 

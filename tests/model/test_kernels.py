@@ -1,5 +1,9 @@
 """The correction's kernels against plain NumPy."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -117,3 +121,13 @@ def test_weights_follow_their_features_when_some_are_added_dropped_or_moved(term
     restored = corrector.Corrector.restore(net.state(), new)
     np.testing.assert_allclose(restored.apply(moved), net.apply(examples), atol=1e-5)
     np.testing.assert_array_equal(moved[:, -2:], examples[:, -2:])
+
+
+@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+def test_cache_files_that_a_power_cut_left_empty_are_compiled_again(tmp_path, damaged):
+    script = "from stream_tatsi.model.numerics.matmul import padded; print(padded(5, 4), len(padded.stats.cache_hits))"
+    command, environment = [sys.executable, "-c", script], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output(command, env=environment, text=True) == "8 0\n"
+    for path in tmp_path.rglob(damaged):
+        path.write_bytes(b"")
+    assert [subprocess.check_output(command, env=environment, text=True) for _ in range(2)] == ["8 0\n", "8 1\n"]

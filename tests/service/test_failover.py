@@ -61,7 +61,8 @@ def test_a_member_with_another_scope_is_turned_away(rig):
 def test_a_sensor_on_two_partitions_is_reported_across_members(make_rig):
     rig = make_rig(partitions=2)
     rig.configure(kafka={"scope": "partition"})
-    members = [newcomer(rig), newcomer(rig)]
+    # One after the other, because the embedded broker can lose two joins that nearly coincide.
+    members = [newcomer(rig).ready(), newcomer(rig)]
     until(lambda: all(len(member.shards()) == 1 for member in members))
     for partition in (0, 1):
         sensors = ("roamer", f"settled-{partition}")

@@ -105,7 +105,12 @@ class Producer(Client):
         while self._queue and process.alive and not self.closed:
             topic, partition, key, value = (sending := self._queue[0]).message
             missing = topic not in cluster.topics or partition >= len(cluster.topics[topic].partitions)
-            if missing or cluster.has("down") or cluster.has(("offline", topic)) or process.paused_until > process.now():
+            if (
+                missing
+                or cluster.has("down")
+                or cluster.has(("offline", topic))
+                or process.paused_until > process.now()
+            ):
                 return cluster.scheduler.after(0.2, self._deliver)
             if cluster.has(("denied", topic)):
                 sending.error = DeniedError(f"No rights to {topic}.")

@@ -1,4 +1,4 @@
-"""One seeded history: a feed, two or three daemons, and faults at random. Then the faults stop, and all must be well."""
+"""One seeded history: a feed, some daemons, and faults at random. Then the faults stop, and all must be well."""
 
 import math
 from random import Random
@@ -19,7 +19,11 @@ class History:
             seed,
             partitions=chance.choice([1, 2, 3, 3]),
             most_waiting=chance.choice([4, 20, 500_000]),
-            kafka={"scope": chance.choice(["topic", "topic", "partition"]), "stall_after": "15s", "session_timeout": "6s"},
+            kafka={
+                "scope": chance.choice(["topic", "topic", "partition"]),
+                "stall_after": "15s",
+                "session_timeout": "6s",
+            },
             time={"slot": f"{self._slot}s", "grace": f"{self._slot // 5}s", "idle_after": "4s"},
             sensors={"stuck_after": "0s", "screen_spikes": False},
             output={"include_observed": chance.random() < 0.3},
@@ -134,14 +138,18 @@ class History:
         return self._random.randrange(self._homes)
 
     def _idle_partition(self):
-        self._withheld[self._partition()] = self.world.scheduler.now + self._random.uniform(1, 6) * self._slot / self._pace
+        self._withheld[self._partition()] = (
+            self.world.scheduler.now + self._random.uniform(1, 6) * self._slot / self._pace
+        )
 
     def _partition_dies(self):
         if self._homes > 1 and not self._dead and self.world.settings.kafka.scope == "topic":
             self._dead[self._partition()] = self.world.scheduler.now + self._random.choice([30, math.inf])
 
     def _lagging_partition(self):
-        self._cluster.fail((self._random.choice(["slow", "open transaction"]), self._partition()), self._random.uniform(2, 40))
+        self._cluster.fail(
+            (self._random.choice(["slow", "open transaction"]), self._partition()), self._random.uniform(2, 40)
+        )
 
     def _add_partition(self):
         self._cluster.grow(INPUT)
@@ -150,7 +158,10 @@ class History:
         self._cluster.fail(self._random.choice(["down", "commits", "client bug"]), self._random.uniform(1, 40))
 
     def _topic_trouble(self):
-        kind, topic = self._random.choice(["offline", "denied", "refusing"]), self._random.choice([OUTPUT, REJECTED, STATE, STATE])
+        kind, topic = (
+            self._random.choice(["offline", "denied", "refusing"]),
+            self._random.choice([OUTPUT, REJECTED, STATE, STATE]),
+        )
         self._cluster.fail((kind, topic), self._random.uniform(1, 60))
 
     def _recreate_state_topic(self):

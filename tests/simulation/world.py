@@ -7,6 +7,7 @@ import os
 import random
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
@@ -38,7 +39,9 @@ class Machine:
         state = {"directory": world.folder / f"{self.name}-{self.disks}", **sections.pop("state", {})}
         settings = changed(world.settings, state=state, **sections)
         self.process = Process(world.scheduler, self.name, lambda: world.refit_seconds)
-        self.daemon = Daemon(settings, Kafka(world.cluster, self.process), self.process, history)
+        self.daemon = Daemon(
+            settings, Kafka(world.cluster, self.process), self.process, history and replace(history, settings=settings)
+        )
         self.task = self.process.spawn("main", self.daemon.serve)
         world.tasks.append(self.task)
         world.processes.append(self.process)
@@ -64,7 +67,9 @@ class World(ExitStack):
     def __init__(self, seed=0, partitions=3, most_waiting=500_000, **sections):
         super().__init__()
         defaults = {"model": {"rank": 2, "threads": 1}, "time": {"slot": "30m"}, "state": {"checkpoint_every": "10s"}}
-        self.settings = Settings(**{name: defaults.get(name, {}) | sections.get(name, {}) for name in defaults | sections})
+        self.settings = Settings(
+            **{name: defaults.get(name, {}) | sections.get(name, {}) for name in defaults | sections}
+        )
         self.random, self.scheduler = random.Random(seed), Scheduler(MONDAY)
         self.cluster = Cluster(self.scheduler, self.settings.kafka, random.Random(seed))
         for topic in (INPUT, OUTPUT, REJECTED):
@@ -124,13 +129,13 @@ class World(ExitStack):
     def messages(self, topic=OUTPUT):
         return [json.loads(record.value) for record in self.cluster.archive.get(topic, [])]
 
-    def broken_promises(self, until):
+    def broken_promises(self, until, since=0):
         """For the slots that begin before this many seconds."""
         records = self.cluster.archive.get(OUTPUT, [])
         for record in records[self._checked :]:
             self.promises.published(json.loads(record.value))
         self._checked = len(records)
-        return self.promises.broken(MONDAY + until)
+        return self.promises.broken(MONDAY + until, MONDAY + since)
 
     def expect_promises_kept(self, until, seconds=300):
         self.run(seconds, lambda: not self.broken_promises(until))

@@ -1,24 +1,35 @@
-"""One Apache Kafka node on loopback, with a listener for each kind of security. Needs Java and Maven."""
+"""Apache Kafka on loopback, with a listener for each kind of security. Needs Java and Maven."""
 
 import fcntl
 import os
 import shutil
 import subprocess
 import time
+from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import trustme
 from kafka import KafkaAdminClient
+from kafka.admin import ACL, ACLFilter, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
 from kafka.errors import KafkaError
 
 from stream_tatsi.service.demo.embedded import free_port, is_listening
+from tests.support.network import DelayingProxy
 
 VERSION = "4.4.0"
 USER, PASSWORD = "imputer", "c0rrect-h0rse"
 _POM = """<project><modelVersion>4.0.0</modelVersion>
 <groupId>local</groupId><artifactId>broker</artifactId><version>1</version><dependencies>{}</dependencies></project>"""
 _NEED = "<dependency><groupId>org.apache.kafka</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
-_PROTOCOLS = {"PLAIN": "PLAINTEXT", "TLS": "SSL", "MUTUAL": "SSL", "SASL": "SASL_SSL", "CONTROLLER": "PLAINTEXT"}
+_PROTOCOLS = {
+    "PLAIN": "PLAINTEXT",
+    "TLS": "SSL",
+    "MUTUAL": "SSL",
+    "SASL": "SASL_SSL",
+    "FAR": "SASL_PLAINTEXT",
+    "CONTROLLER": "PLAINTEXT",
+}
 
 
 def libraries():
@@ -39,9 +50,14 @@ def libraries():
 class ApacheKafka:
     name = "apache"
 
-    def __init__(self, folder, quick_start=True):
-        self.folder, self._process = Path(folder), None
+    def __init__(self, folder, quick_start=True, node=1, controllers=None, **properties):
+        """`controllers` gives the ports of a cluster's controllers, the first being node 1's."""
+        self.folder, self._process, self._node, self._own = Path(folder), None, node, properties
         self.ports = {listener: free_port() for listener in _PROTOCOLS}
+        self._controllers = controllers or [self.ports["CONTROLLER"]]
+        self.ports["CONTROLLER"] = self._controllers[node - 1]
+        self._delay = DelayingProxy(self.ports["FAR"], 0.002)
+        self.far_address = self._delay.address  # reached over a slow network, and only by a user with a password
         self.address = self.address_of("PLAIN")
         tuning = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"] if quick_start else []
         self._java = ["java", "-Xmx1g", *tuning, "-cp", f"{libraries()}/*"]
@@ -70,14 +86,15 @@ class ApacheKafka:
         listeners = [f"{name}://{self.address_of(name)}" for name in _PROTOCOLS]
         login = "org.apache.kafka.common.security"
         scram = f"{login}.scram.ScramLoginModule required;"
+        plain = f'{login}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
         return {
             "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{self.address_of('CONTROLLER')}",
+            "node.id": self._node,
+            "controller.quorum.voters": ",".join(f"{n}@127.0.0.1:{p}" for n, p in enumerate(self._controllers, 1)),
             "controller.listener.names": "CONTROLLER",
             "inter.broker.listener.name": "PLAIN",
             "listeners": ",".join(listeners),
-            "advertised.listeners": ",".join(listeners[:-1]),
+            "advertised.listeners": ",".join([*listeners[:-2], f"FAR://{self.far_address}"]),
             "listener.security.protocol.map": ",".join(f"{name}:{kind}" for name, kind in _PROTOCOLS.items()),
             "log.dirs": self.folder / "data",
             "offsets.topic.replication.factor": 1,
@@ -96,19 +113,25 @@ class ApacheKafka:
             "ssl.truststore.location": self.folder / "ca.pem",
             "listener.name.mutual.ssl.client.auth": "required",
             "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
-            "listener.name.sasl.plain.sasl.jaas.config": (
-                f'{login}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
-            ),
+            "listener.name.sasl.plain.sasl.jaas.config": plain,
+            "listener.name.far.sasl.enabled.mechanisms": "PLAIN",
+            "listener.name.far.plain.sasl.jaas.config": plain,
             "listener.name.sasl.scram-sha-256.sasl.jaas.config": scram,
             "listener.name.sasl.scram-sha-512.sasl.jaas.config": scram,
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "allow.everyone.if.no.acl.found": "true",
             "super.users": "User:ANONYMOUS",
-        }
+        } | {key.replace("_", "."): value for key, value in self._own.items()}
 
-    def start(self):
+    def launch(self):
         with (self.folder / "broker.log").open("a") as log:
             self._process = subprocess.Popen([*self._java, "kafka.Kafka", self._settings], stdout=log, stderr=log)
+
+    def start(self):
+        self.launch()
+        self.await_start()
+
+    def await_start(self):
         deadline = time.monotonic() + 120
         while self._process.poll() is None and time.monotonic() < deadline:
             try:
@@ -121,13 +144,53 @@ class ApacheKafka:
         self.stop()
         raise RuntimeError(f"Kafka did not start:\n{(self.folder / 'broker.log').read_text()[-3000:]}")
 
+    def kill(self):
+        self._process.kill()
+        self._process.wait()
+
     def stop(self):
         self._process.terminate()
         try:
             self._process.wait(30)
         except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+            self.kill()
+
+
+@contextmanager
+def three_brokers(folder):
+    """A cluster whose own topics survive the loss of one. Its default for other topics is still one replica."""
+    controllers, nodes = [free_port() for _ in range(3)], []
+    replicas = {"offsets_topic_replication_factor": 3, "auto_create_topics_enable": "false"}
+    for node in (1, 2, 3):
+        (own := Path(folder, f"node-{node}")).mkdir()
+        nodes.append(ApacheKafka(own, node=node, controllers=controllers, **replicas))
+    try:
+        for node in nodes:
+            node.launch()
+        for node in nodes:
+            node.await_start()
+        addresses = {name: ",".join(getattr(node, name) for node in nodes) for name in ("address", "far_address")}
+        yield SimpleNamespace(name="apache", nodes=nodes, **addresses)
+    finally:
+        for node in nodes:
+            node.kill()
+
+
+def far_user(broker):
+    """Settings for a user whose rights can be taken away, behind a little network delay."""
+    login = {"security_protocol": "SASL_PLAINTEXT", "sasl_username": USER, "sasl_password": PASSWORD}
+    return {"bootstrap_servers": broker.far_address, **login}
+
+
+@contextmanager
+def denied(admin, kind, name):
+    """That user may do nothing with this topic or group for a while."""
+    pattern = ResourcePattern(ResourceType[kind], name)
+    admin.create_acls([ACL(f"User:{USER}", "*", ACLOperation.ALL, ACLPermissionType.DENY, pattern)])
+    try:
+        yield
+    finally:
+        admin.delete_acls([ACLFilter(f"User:{USER}", "*", ACLOperation.ALL, ACLPermissionType.DENY, pattern)])
 
 
 def _as_pkcs8(pem):

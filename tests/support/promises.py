@@ -22,11 +22,11 @@ class Promises:
         if (earlier := self._values[value["sensor_id"], slot].setdefault(value["revision"], value)) != value:
             self._contradictions.append(f"two values: {earlier} and {value}")
 
-    def broken(self, until):
-        """For the slots that begin before this many seconds since the epoch."""
+    def broken(self, until, since=0):
+        """For the slots between these times, in seconds since the epoch."""
         found = list(self._contradictions)
         for sensor, first in self._firsts.items():
-            for slot in range(first, int(-(-until // self._slot))):
+            for slot in range(max(first, int(since // self._slot)), int(-(-until // self._slot))):
                 readings, values = self._readings.get((sensor, slot)), self._values.get((sensor, slot))
                 where, last = f"{sensor} at slot {slot - first}", values and values[max(values)]
                 if not readings and not (last and last["source"] == "imputed"):

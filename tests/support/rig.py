@@ -121,7 +121,7 @@ class Process:
 
 
 class Rig:
-    def __init__(self, broker, folder, partitions=3, create=True):
+    def __init__(self, broker, folder, partitions=3, create=True, **layout):
         self.broker, self.folder, self.partitions = broker, folder, partitions
         self.name = name = f"t{uuid.uuid4().hex[:10]}"
         self.input, self.output, self.rejected = f"{name}.in", f"{name}.out", f"{name}.bad"
@@ -140,13 +140,21 @@ class Rig:
             "http": {"port": 0},
         }
         self._processes, self._readers, self._producer = [], {}, None
-        self.admin = KafkaAdminClient(bootstrap_servers=broker.address)
+        self.admin = KafkaAdminClient(bootstrap_servers=broker.address.split(","))
         for topic in (self.input, self.output, self.rejected) if create else ():
-            self.create(topic, partitions)
+            self.create(topic, partitions, **layout)
 
     def create(self, topic, partitions, **layout):
         self.admin.create_topics({topic: {"num_partitions": partitions, **layout}})
         until(lambda: self.partitions_of(topic) == partitions)
+
+    def delete(self, topic):
+        self.admin.delete_topics([topic])
+        until(lambda: self.partitions_of(topic) is None)
+        for client in (self._readers.pop(topic, [None])[0], self._producer):
+            if client:
+                client.close()
+        self._producer = None
 
     def partitions_of(self, topic):
         """None for a topic that is missing."""
@@ -178,7 +186,7 @@ class Rig:
         return self.spawn([*program, "run", "--config", self.config(**sections), *flags], **options or {})
 
     def send(self, *messages, partition=0, key=None):
-        self._producer = self._producer or KafkaProducer(bootstrap_servers=self.broker.address)
+        self._producer = self._producer or KafkaProducer(bootstrap_servers=self.broker.address.split(","))
         values = [m if m is None or isinstance(m, bytes) else json.dumps(m).encode() for m in messages]
         for future in [self._producer.send(self.input, value, key or b"k", partition=partition) for value in values]:
             future.get(60)
@@ -196,7 +204,7 @@ class Rig:
     def records(self, topic):
         """Everything on a topic so far."""
         if topic not in self._readers:
-            reader = KafkaConsumer(bootstrap_servers=self.broker.address, auto_offset_reset="earliest",
+            reader = KafkaConsumer(bootstrap_servers=self.broker.address.split(","), auto_offset_reset="earliest",
                                    fetch_max_wait_ms=10, max_poll_records=20_000, metrics_enabled=False)  # fmt: skip
             reader.assign([TopicPartition(topic, n) for n in reader.partitions_for_topic(topic)])
             self._readers[topic] = reader, []

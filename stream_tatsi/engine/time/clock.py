@@ -136,6 +136,12 @@ class PartitionClock:
         """Running counts of late readings, and of all."""
         return float(self._clock["late"]), float(self._clock["readings"])
 
+    def latest_times(self) -> dict[str, int]:
+        """Of the sensors that it remembers, other than heartbeats."""
+        table = self._table[: len(self._rows)]
+        times = (table["latest"] * table["speaks"]).tolist()
+        return {sensor: time for sensor, time in zip(self._rows, times, strict=True) if time > 1}
+
     def wrong_clocks(self) -> dict[str, int]:
         """Sensors that have been far from the others for a while, and by how many milliseconds."""
         table, age = self._table[: len(self._rows)], self._clock["age"]

@@ -224,14 +224,10 @@ def _judge(clock: Any, time: int, record_time: int, rules: Rules) -> int:
             return HOLD
         clock.refused = max(clock.refused, time)
         return REJECT
-    if time >= clock.time - rules.step:
+    # A record that came at about the clock's time shows that the reading is merely old. One that is stamped with
+    # the reading's own time shows nothing.
+    if time >= clock.time - rules.far or (record_time != time and abs(record_time - clock.time) <= rules.far):
         return USE
-    # A record stamped with the reading's own time says nothing about when it came.
-    witness = record_time != time
-    if witness and abs(time - record_time) <= rules.step < clock.time - record_time:
-        return USE_AND_KEEP  # it is on time by its record, so the clock is in the future
-    if time >= clock.time - rules.far or (witness and abs(record_time - clock.time) <= rules.far):
-        return USE  # it is merely old
     return USE_AND_KEEP if time < clock.began or clock.leap_from - rules.step <= time < clock.leap_to else USE
 
 

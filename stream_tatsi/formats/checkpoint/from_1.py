@@ -110,8 +110,9 @@ def _unbroken_slots(window: State, slot_ms: int) -> int:
 
 
 def _engine(old: State, slot_ms: int, unbroken: int) -> State:
-    records = np.zeros((len(old["screen"]["records"]), 2, 14))
+    records = np.zeros((len(old["screen"]["records"]), 2, 15))
     records[:, :, :11] = old["screen"]["records"][:, None]
+    records[:, :, 14] = records[:, :, 3] - 1  # the slot before its run of equal speeds
     # Only its last stretch of slots is known to have been published.
     closed = (
         [] if old["open_slot"] is None else [[min(old["last_heard"], old["open_slot"]) - unbroken, old["open_slot"]]]

@@ -13,7 +13,7 @@ from stream_tatsi.service.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
-_EVERY, _TOPICS_EVERY, _FRESH = 0.5, 2.0, 3.5  # seconds
+_EVERY, _TOPICS_EVERY, _FRESH, _SAME_FOR = 0.5, 2.0, 3.5, 8.0  # seconds
 
 
 class _Answer(NamedTuple):
@@ -30,6 +30,7 @@ class BrokerWatch:
         self._answer: _Answer | None = None
         self._turned, self._closing = runtime.now(), False
         self._suspected: str | None = None
+        self._described = runtime.now()
         self.failure: BrokerError | None = None  # why the last question went unanswered
         self.change: str | None = None  # what has happened to a topic since we connected
         self._task = runtime.spawn("watch", self._run)
@@ -39,6 +40,11 @@ class BrokerWatch:
         """Past any open transaction. None when the broker has not answered lately."""
         answer = self._answer
         return answer.ends if answer and self._runtime.now() - answer.at < _FRESH else None
+
+    @property
+    def topics_unchanged(self) -> bool:
+        """Whether they were lately seen to be the same. In a recreated one, our offsets would be other records'."""
+        return self._runtime.now() - self._described < _SAME_FOR and not (self._suspected or self.change)
 
     @property
     def denied(self) -> bool:
@@ -76,7 +82,7 @@ class BrokerWatch:
             partitions = self._partitions
             if described is None or self._suspected or asked - described >= _TOPICS_EVERY:
                 self._compare(admin.describe(list(self._topics)))
-                described = asked
+                described = self._described = asked
             if not self._suspected:
                 self._answer = _Answer(asked, reader.ends(self._input, partitions) if partitions else {})
                 if self.failure is not None:

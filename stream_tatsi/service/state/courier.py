@@ -91,9 +91,11 @@ class Courier:
 
     def supervise(self) -> None:
         """Replace the thread if it has died or hangs."""
-        if self._task.done() or self._runtime.now() - max(self._turned, self._progressed) > _STUCK_AFTER:
+        if self._runtime.now() - max(self._turned, self._progressed) > (
+            _RETRY_AFTER if self._task.done() else _STUCK_AFTER
+        ):
             cause = repr(self._task.exception()) if self._task.done() else "it hangs"
-            log.error("Restarting the thread for the state topic (%s)", cause)
+            self._throttle.log(logging.ERROR, "thread", f"Restarting the thread for the state topic ({cause})")
             self._start()
 
     def close(self) -> None:

@@ -1,0 +1,51 @@
+"""A few of the histories that `python -m replay.simulation` runs by the thousand, and proof that they can fail."""
+
+import pytest
+
+from stream_tatsi.service.shard import Shard
+from stream_tatsi.service.state.journal import Journal
+from tests.simulation.history import History
+
+SEEDS = range(16)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_promise_is_kept_through_random_faults(seed):
+    History(seed).play()
+
+
+def test_a_history_is_the_same_every_time():
+    first, second = History(7), History(7)
+    for history in (first, second):
+        history.play()
+    assert first.world.messages() == second.world.messages() != []
+
+
+def pause_all_but_the_very_slowest(shard, readable, last_slot):
+    """Back-pressure that can pause the only partition able to finish the slot."""
+    if not shard.crowded or shard.watermark.slowest is None:
+        return set()
+    clocks = shard.watermark.clocks
+    return {p for p, clock in clocks.items() if shard.is_behind(last_slot) or clock.time > shard.watermark.slowest}
+
+
+def forget_decisions(cls, committed, decode=Journal.decode):
+    """As when decisions are not saved before they are acted on."""
+    journal = decode(committed)
+    journal.entries = journal.entries[: max(journal.settled - journal.first, 0)]
+    return journal
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "mutant", "symptom"),
+    [
+        (Shard, "to_pause", pause_all_but_the_very_slowest, "gap not published"),
+        (Journal, "decode", classmethod(forget_decisions), "two values"),
+    ],
+    ids=["deadlock", "contradiction"],
+)
+def test_the_histories_catch_a_fault_whose_fix_is_taken_out(monkeypatch, owner, name, mutant, symptom):
+    monkeypatch.setattr(owner, name, mutant)
+    with pytest.raises(AssertionError, match=symptom):
+        for seed in SEEDS:
+            History(seed).play()
