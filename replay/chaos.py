@@ -171,7 +171,8 @@ class Operator:
         self._replace(daemon)
 
     def stop_daemon(self):
-        assert (daemon := self._active()).stop() == 0
+        code = (daemon := self._active()).stop()
+        assert code == 0, daemon.log
         self._replace(daemon)
 
     def pause_daemon(self):

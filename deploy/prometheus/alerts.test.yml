@@ -127,3 +127,104 @@ tests:
             exp_annotations:
               summary: Some sensors report on several partitions and get conflicting estimates.
               action: Key messages by sensor or district. The log gives an example id.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_publish_age_seconds{shard="all"}', values: 0+60x40}
+      - {series: 'stream_tatsi_slot_seconds', values: 300x40}
+    alert_rule_test:
+      - {alertname: StreamTatsiNotPublishing, eval_time: 19m}
+      - alertname: StreamTatsiNotPublishing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, shard: all}
+            exp_annotations:
+              summary: No slot has been published for three slots and five minutes.
+              action: Read /readyz, which says why. If it is ready, check that readings arrive and that their times move.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_shards_held{job="j",instance="a"}', values: 1x5 0x20}
+      - {series: 'stream_tatsi_shards_held{job="j",instance="b"}', values: 0x6 1x8 0x10}
+      - {series: 'stream_tatsi_shards_in_group{job="j",instance="a"}', values: 1x25}
+    alert_rule_test:
+      - {alertname: StreamTatsiShardUnheld, eval_time: 14m}
+      - alertname: StreamTatsiShardUnheld
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: j}
+            exp_annotations:
+              summary: Some shard is held by no member.
+              action: Read each member's /readyz and log. They reconnect by themselves, so look for a cause in Kafka.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_lost_messages_total', values: 0x10 5x10}
+    alert_rule_test:
+      - {alertname: StreamTatsiInputLost, eval_time: 9m}
+      - alertname: StreamTatsiInputLost
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Retention removed input before it was read, or the input topic was recreated.
+              action: The log gives the offsets. Raise the topic's retention, and send the missing readings again.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_input_resets_total', values: 0x10 1x10}
+    alert_rule_test:
+      - {alertname: StreamTatsiInputLost, eval_time: 9m}
+      - alertname: StreamTatsiInputLost
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Retention removed input before it was read, or the input topic was recreated.
+              action: The log gives the offsets. Raise the topic's retention, and send the missing readings again.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_state_topic_in_use', values: 0x5 1x5 0x30}
+      - {series: 'stream_tatsi_state_topic_wanted', values: 1x42}
+    alert_rule_test:
+      - {alertname: StreamTatsiStateTopicUnused, eval_time: 20m}
+      - alertname: StreamTatsiStateTopicUnused
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Checkpoints are not reaching Kafka, so a takeover would have to reread the input.
+              action: The log names the cause, most often missing rights or a lost broker.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_late_ratio', values: 0.05x70 0.3x70}
+    alert_rule_test:
+      - {alertname: StreamTatsiReadingsLate, eval_time: 70m}
+      - alertname: StreamTatsiReadingsLate
+        eval_time: 135m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Over a tenth of readings come after their slot has closed, so they are first published as estimates.
+              action: Run stream-tatsi check, which says what time.grace the feed calls for.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_wrong_clock_sensors', values: 0x70 2x70}
+    alert_rule_test:
+      - {alertname: StreamTatsiClocksWrong, eval_time: 70m}
+      - alertname: StreamTatsiClocksWrong
+        eval_time: 135m
+        exp_alerts:
+          - exp_labels: {severity: info}
+            exp_annotations:
+              summary: Some sensors' times are far from the others'.
+              action: The status page lists them. Set their clocks; the other sensors are not harmed meanwhile.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_consumer_lag{partition="0"}', values: 20x45}
+      - {series: 'stream_tatsi_input_age_seconds{partition="0"}', values: 0 9000 0 9000 0x12 9000x30}
+    alert_rule_test:
+      - {alertname: StreamTatsiLagging, eval_time: 15m}
+      - alertname: StreamTatsiLagging
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The daemon has been behind its input for a quarter of an hour.
+              action: If the lag is not falling, send readings in arrays, add CPU, or shard by partition.

@@ -17,8 +17,59 @@ groups:
           summary: The daemon cannot reach Kafka.
           action: Check the brokers and the network. The daemon resumes by itself.
 
+      # Worked out when it is scraped, so it goes on rising when the polling loop has frozen.
+      - alert: StreamTatsiNotPublishing
+        expr: stream_tatsi_publish_age_seconds > ignoring (shard) group_left () (3 * stream_tatsi_slot_seconds + 300)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No slot has been published for three slots and five minutes.
+          action: Read /readyz, which says why. If it is ready, check that readings arrive and that their times move.
+
+      - alert: StreamTatsiShardUnheld
+        expr: sum by (job) (stream_tatsi_shards_held) < max by (job) (stream_tatsi_shards_in_group)
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: Some shard is held by no member.
+          action: Read each member's /readyz and log. They reconnect by themselves, so look for a cause in Kafka.
+
+      - alert: StreamTatsiInputLost
+        expr: increase(stream_tatsi_lost_messages_total[1h]) > 0 or increase(stream_tatsi_input_resets_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Retention removed input before it was read, or the input topic was recreated.
+          action: The log gives the offsets. Raise the topic's retention, and send the missing readings again.
+
+      - alert: StreamTatsiStateTopicUnused
+        expr: stream_tatsi_state_topic_in_use < stream_tatsi_state_topic_wanted
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Checkpoints are not reaching Kafka, so a takeover would have to reread the input.
+          action: The log names the cause, most often missing rights or a lost broker.
+
+      - alert: StreamTatsiReadingsLate
+        expr: stream_tatsi_late_ratio > 0.1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Over a tenth of readings come after their slot has closed, so they are first published as estimates.
+          action: Run stream-tatsi check, which says what time.grace the feed calls for.
+
+      - alert: StreamTatsiClocksWrong
+        expr: stream_tatsi_wrong_clock_sensors > 0
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: Some sensors' times are far from the others'.
+          action: The status page lists them. Set their clocks; the other sensors are not harmed meanwhile.
+
+      # In time as well as in messages, because a few thousand arrays can hold a month.
       - alert: StreamTatsiLagging
-        expr: sum without (partition) (min_over_time(stream_tatsi_consumer_lag[10m])) > 10000
+        expr: >
+          sum without (partition) (min_over_time(stream_tatsi_consumer_lag[10m])) > 10000
+          or max without (partition) (min_over_time(stream_tatsi_input_age_seconds[10m])) > 600
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -126,13 +126,13 @@ class Member:
         self._assigned = assigned
         self._watch.follow(partitions)
         for name, ownership in list(self._owned.items()):
-            if name in assigned and ownership.partitions != assigned[name]:  # the topic has grown
-                ownership.checkpoint(final=ownership.is_still_ours())
-            elif name in assigned and ownership.is_still_ours():
+            if name in assigned and not ownership.is_still_ours():
+                log.warning("Shard %s has been claimed by another member meanwhile; loading it anew", name)
+            elif assigned.get(name) == ownership.partitions:
                 ownership.position()
                 continue
-            elif name in assigned:
-                log.warning("Shard %s has been claimed by another member meanwhile; loading it anew", name)
+            elif name in assigned:  # the topic has grown
+                ownership.checkpoint(final=True)
             del self._owned[name]
         for name in assigned:
             self._post()

@@ -61,7 +61,7 @@ class Shard:
         self._late_from: dict[int, dict[int, int]] = {}  # by the slot in which they are due, and then by partition
         clocks = {}
         if state is not None and state["topic"] == settings.kafka.input_topic:
-            self.offsets = {int(partition): offset for partition, offset in state["offsets"].items()}
+            self.offsets = {p: state["offsets"][str(p)] for p in partitions if str(p) in state["offsets"]}
             self._dead_letters.restore(state["dead_letters"])
             clocks = state["clocks"]
             for slot, partition, offset in state["late_from"]:

@@ -146,6 +146,22 @@ def test_other_peoples_json_is_mapped_and_check_shows_how(rig, cli):
     assert "sensor '007' at 2024-04-15T06:00:00Z: 41.5 km/h" in cli("check", "-c", rig.config(input=mapping)).stdout
 
 
+def test_check_says_what_slot_and_grace_the_feed_calls_for_and_whose_clock_is_off(rig, cli):
+    sent = [
+        (n * 120 + 100 * (sensor == 7), sensor, n * 120 + 7200 * (sensor == 3))
+        for n in range(60)
+        for sensor in range(9)
+    ]
+    rig.send(
+        [
+            reading(sensor, seconds + 12 * sensor)
+            for _, sensor, seconds in sorted(sent, key=lambda row: row[0] + 12 * row[1])
+        ]
+    )
+    advice = cli("check", "--config", rig.config(time={"slot": "5m"})).stdout
+    assert 'they call for slot = "2m" and grace = "2m"' in advice and "sensor '3' is 7,2" in advice
+
+
 def test_replay_keeps_a_column_value_on_one_partition(rig, cli, feed):
     lines = write_csv(feed, rig.folder / "plain.csv").read_text().splitlines()
     (rig.folder / "in.csv").write_text("\n".join([f"{lines[0]},district", *(f"{row},{row[8]}" for row in lines[1:])]))

@@ -8,7 +8,8 @@ import pytest
 from kafka import KafkaProducer
 
 from stream_tatsi.service.kafka.client import Cluster
-from stream_tatsi.service.kafka.interface import UnavailableError, UnreachableError
+from stream_tatsi.service.kafka.interface import Committed, RefusedError, UnavailableError, UnreachableError
+from stream_tatsi.service.state.journal import ROOM
 from stream_tatsi.settings import KafkaSettings
 from tests.service.test_failover import newcomer
 from tests.service.test_recovery import halves, work_through
@@ -116,6 +117,15 @@ def test_an_open_transaction_does_not_make_its_partition_idle(make_rig, broker):
         producer.commit_transaction()
     until(has_estimate(rig, "b0", 5))
     assert daemon.metric("readings_total", outcome="late") == 0 == daemon.metric("reconnections_total")
+
+
+@pytest.mark.apache
+def test_the_broker_has_room_for_a_full_journal_and_says_when_it_has_not(rig):
+    with closing(Cluster(rig.settings.kafka).join()) as group:
+        until(lambda: group.poll(busy=False) or group.take_assignment(), every=0)
+        assert group.commit({0: (full := Committed(0, "journal=" + "x" * ROOM))}) and group.committed(0) == full
+        with pytest.raises(RefusedError):
+            group.commit({0: Committed(0, "x" * 2 * ROOM)})
 
 
 def test_a_hung_bootstrap_broker_is_not_waited_for_and_leaves_no_thread(rig, broker):

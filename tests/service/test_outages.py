@@ -1,3 +1,4 @@
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -24,6 +25,7 @@ def stopped(broker):
 
 
 def test_the_daemon_waits_for_a_broker_that_is_down_at_start(rig, broker, feed, cli):
+    threads = set(threading.enumerate())
     producer = Cluster(rig.settings.kafka).producer("test")
     outbox = Outbox(producer, patience=1)
     producer.partitions(rig.rejected)
@@ -33,6 +35,7 @@ def test_the_daemon_waits_for_a_broker_that_is_down_at_start(rig, broker, feed, 
             for sent in range(100):  # noqa: B007
                 outbox.send(rig.rejected, None, bytes(500_000), 0)
         assert sent == MAX_BYTES // 500_000 + 1
+        until(lambda: set(threading.enumerate()) <= threads, 20)
         daemon, quitter = rig.start(), rig.start(state={"directory": rig.folder / "other"})
         daemon.says(f"Cannot reach Kafka at {broker.address}.*Waiting")
         assert (daemon.get("readyz")[0], daemon.get("healthz")[0]) == (503, 200)

@@ -202,7 +202,12 @@ class Group(Client):
     def commit(self, offsets):
         cluster = self.cluster
         self.process.step()
-        ours = self in cluster.members and self._generation == cluster.generation and self._topic in cluster.topics
+        ours = (
+            self.stable
+            and self in cluster.members
+            and self._generation == cluster.generation
+            and self._topic in cluster.topics
+        )
         unanswered = cluster.has("down") or cluster.has("commits")
         if ours and not cluster.has("down") and (not unanswered or cluster.random.random() < 0.5):
             if any(len(note) > 4096 for _, note in offsets.values()):

@@ -149,12 +149,12 @@ class Rig:
         until(lambda: self.partitions_of(topic) == partitions)
 
     def delete(self, topic):
-        self.admin.delete_topics([topic])
-        until(lambda: self.partitions_of(topic) is None)
         for client in (self._readers.pop(topic, [None])[0], self._producer):
             if client:
                 client.close()
-        self._producer = None
+        self._producer = None  # or either might have the broker create it again
+        self.admin.delete_topics([topic])
+        until(lambda: self.partitions_of(topic) is None)
 
     def partitions_of(self, topic):
         """None for a topic that is missing."""

@@ -56,6 +56,9 @@ def _built(kind: Any, options: dict[str, Any]) -> Any:
         with suppress(Exception):
             client._client._manager._net.stop()
         raise
+    # The client takes this option, but does not pass it on. Any question about a deleted topic would create it.
+    metadata = client._metadata if kind is KafkaProducer else client._client._manager.cluster
+    metadata.config["allow_auto_create_topics"] = options.get("allow_auto_create_topics", False)
     return client
 
 
@@ -159,8 +162,11 @@ class ClientProducer:
         return int(sending.value.offset)
 
     def close(self, seconds: float) -> None:
-        with suppress(Exception):
+        try:
             self._client.close(timeout=seconds)
+        except Exception:  # with messages still in flight it gives up first, and its thread would retry for ever
+            self._client._closed = True
+            self._client._sender.force_close()
 
 
 class Cluster:

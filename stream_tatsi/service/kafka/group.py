@@ -87,6 +87,8 @@ class ClientGroup(ConsumerRebalanceListener):  # type: ignore[misc]
         return None if found is None or found.offset < 0 else Committed(found.offset, found.metadata or "")
 
     def commit(self, offsets: Mapping[int, Committed]) -> bool:
+        if not self.stable:  # the client may have a new generation already, in which the shard is someone else's
+            return False
         marks = {self._place(p): OffsetAndMetadata(offset, note, -1) for p, (offset, note) in offsets.items()}
         with trying_to(f"commit offsets of {self._topic}"):
             try:

@@ -25,8 +25,9 @@ const count = (number) => number.toLocaleString("en");
 const percent = (share) => (share === null ? "–" : `${Math.round(100 * share)}%`);
 
 // Each tile: title, figure, remark, and what is wrong if anything is.
-function tiles(shard, unit) {
-  const lag = Object.values(shard.lag).reduce((sum, one) => sum + one, 0);
+function tiles(shard, status) {
+  const lag = Object.values(shard.lag).reduce((sum, one) => sum + one, 0), unit = status.unit;
+  const age = status.publish_age_seconds[shard.shard] ?? null;
   const error = (gap) => {
     const score = shard.scores[gap], title = `Error, ${gap} gaps`;
     if (!score) return [title, "–", "not measured yet"];
@@ -36,6 +37,8 @@ function tiles(shard, unit) {
   };
   return [
     ["Lag", count(lag), "messages not yet read", lag > Math.max(10000, 5 * shard.sensors) && "lagging"],
+    ["Last slot", duration(age), "since one was published", age > 3 * status.slot_seconds + 300 && "not publishing"],
+    ["Late", percent(shard.late_ratio), "of recent readings missed their slot", shard.late_ratio > 0.1 && "many readings are late"],
     ["Observed", percent(shard.observed_ratio), `of ${count(shard.sensors)} sensors, last slot`,
       shard.feed_silence_seconds >= 900 && "the feed is silent"],
     error("short"),
@@ -48,7 +51,7 @@ function tiles(shard, unit) {
 
 function showStatus(status, shard) {
   const problems = status.shards.flatMap((one) => [
-    ...tiles(one, status.unit).map((tile) => tile[3]), one.misplaced_sensors && "sensors on several partitions",
+    ...tiles(one, status).map((tile) => tile[3]), one.misplaced_sensors && "sensors on several partitions",
   ]).filter(Boolean);
   const fine = status.shards.some((one) => one.last_slot) ? "all is well" : "waiting for readings";
   const verdict = !status.ready || status.standby ? status.state : [...new Set(problems)].join(", ") || fine;
@@ -63,13 +66,15 @@ function showStatus(status, shard) {
   $("shard").hidden = names.length < 2;
   $("shard-view").hidden = !shard?.last_slot;
   if (!shard) return;
-  $("tiles").replaceChildren(...tiles(shard, status.unit).map(([title, figure, remark, problem]) => {
+  $("tiles").replaceChildren(...tiles(shard, status).map(([title, figure, remark, problem]) => {
     const tile = element("div", title, problem ? "unwell" : "");
     tile.append(element("b", figure), element("small", remark));
     return tile;
   }));
   list("silent", "Silent", shard.silent_sensors, shard.silent.map((one) => [one.sensor_id, duration(one.seconds)]));
   list("stuck", "Stuck", shard.stuck_sensors, shard.stuck.map((sensor) => [sensor, ""]));
+  const offset = (seconds) => `${duration(Math.abs(seconds))} ${seconds > 0 ? "ahead" : "behind"}`;
+  list("clocks", "Wrong-clock", shard.wrong_clock_sensors, shard.wrong_clocks.map((one) => [one.sensor_id, offset(one.seconds)]));
 }
 
 function list(id, title, total, entries) {
