@@ -43,6 +43,7 @@ class _Watch:
     since_jump: float = np.inf
     proposed_from: int | None = None  # its time, when it made a proposal
     opposed: float = 0.0  # for this long the others have not shared it
+    overruled: bool = False  # it was refused, and its readings have not moved its clock since
 
 
 def _weighted_median(pairs: Iterable[tuple[int, int]]) -> int:
@@ -121,7 +122,7 @@ class Referee:
                     self._fronts, watch.trails = [], 0
                 if watch.newest and newest >= (self._watermark.slowest or 0):
                     self.idle.discard(partition)
-                watch.newest = newest
+                watch.newest, watch.overruled = newest, False
         if moved:
             if self._quiet >= self._idle_after:
                 # Those that went quiet with the rest get their full time to resume.
@@ -207,6 +208,7 @@ class Referee:
             opposed = bool(passed) and (heard_out or partition in back)
             watch.opposed = watch.opposed + elapsed if opposed else 0.0
             if watch.opposed >= self._settle or (opposed and partition in back and not heard_out):
+                watch.overruled = True
                 return Decision(Act.REFUSE, [partition])
         if situation.crowded:
             self.idle |= proposals.keys()
@@ -256,6 +258,8 @@ class Referee:
                 watch.blocking = 0.0
             elif partition not in drained:
                 continue
+            elif watch.overruled:
+                self.idle.add(partition)
             elif not watch.blocking or slot >= watch.awaited:
                 watch.blocking, watch.awaited = 1e-9, opens(front)
             elif (blocking := watch.blocking + elapsed) < self._idle_after:
