@@ -71,7 +71,9 @@ def recover(
 
     found = checkpoints.load(restore, journal.sequence if has_run else None)
     shard, bookmark = found or (Shard(name, original, settings, None, outlets), Bookmark())
-    clean = (bookmark.final > 0 and journal.owner in (0, bookmark.final)) or not (has_run or shard.offsets)
+    same_topic = None in (journal.topic, bookmark.topic) or journal.topic == bookmark.topic  # or owners count anew
+    handed_over = bookmark.final > 0 and journal.owner in (0, bookmark.final) and same_topic
+    clean = handed_over or not (has_run or shard.offsets)
     recovery = Recovery(shard, journal, bookmark, {} if clean else {p: end for p, (_, end) in bounds.items()})
     if not shard.offsets and journal.open_slot is not None:
         log.warning(
@@ -113,7 +115,7 @@ def _place(
     if shard.offsets and (identities[0] != identities[1] if None not in identities else shorter):
         log.error("The topic %s has been recreated. Keeping the model, and reading it from the start.", name)
         recovery.recreated = True
-        if journal.topic is None:
+        if journal.topic is None or journal.origin is not None:  # it tells of another topic, or of another model
             recovery.journal = Journal({}, owner=journal.owner, sequence=journal.sequence, floor=journal.floor)
         for partition, (first, _) in bounds.items():
             shard.move_to(partition, first)

@@ -59,11 +59,10 @@ class Checkpoints:
         on_disk = copies[-1].manifest["sequence"] if copies else -1
         self.sequence = max(on_disk, newest or 0) + _HEADROOM
         asked = bool(newest and on_disk >= newest)  # then the topic has nothing better, unless the disk is damaged
-        found = (
-            None
-            if asked
-            else self._load_from_topic(restore, on_disk, _PATIENCE if newest is not None else _SHORT_PATIENCE)
-        )
+        # Kafka deletes the group's offsets with the input topic, so their absence does not prove a first start.
+        may_have_past = newest is not None or (self._courier is not None and self._courier.connections > 0)
+        patience = _PATIENCE if may_have_past else _SHORT_PATIENCE
+        found = None if asked else self._load_from_topic(restore, on_disk, patience)
         while found is None and copies:
             copy = copies.pop()
             try:
