@@ -11,8 +11,8 @@ import numpy as np
 
 from replay.common import heading, locate, rmse, row, split
 from stream_tatsi import Settings, Tatsi
-from stream_tatsi.formats.files.reader import kind_of
-from stream_tatsi.formats.files.tensors import open_tensor
+from stream_tatsi.formats.files.containers.kinds import kind_of
+from stream_tatsi.formats.files.containers.tensors import open_tensor
 from stream_tatsi.model.numerics.compiled import thread_count
 
 MODELS = {"TATSI": "tatsi", "M2": "l2", "M4": "cauchy"}

@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stream_tatsi.engine.imputer import Imputer
+    from stream_tatsi.api.frames import impute
+    from stream_tatsi.api.imputer import Imputer
     from stream_tatsi.model.tatsi import Tatsi
     from stream_tatsi.settings import Settings
 
-__all__ = ["Imputer", "Settings", "Tatsi"]
+__all__ = ["Imputer", "Settings", "Tatsi", "impute"]
 
-_HOMES = {"Imputer": "engine.imputer", "Settings": "settings", "Tatsi": "model.tatsi"}
+_HOMES = {"Imputer": "api.imputer", "Settings": "settings", "Tatsi": "model.tatsi", "impute": "api.frames"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,91 +1,33 @@
 """Every setting, with its default and meaning. docs/settings.md is checked against this file."""
 
 import re
+import tomllib
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    SecretStr,
-    field_validator,
-    model_validator,
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from stream_tatsi.setting_types import (
+    DAY_SECONDS,
+    Conditions,
+    Count,
+    Duration,
+    FieldNames,
+    Lower,
+    Name,
+    Names,
+    Topic,
+    Unit,
+    Upper,
+    word,
 )
-from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 ENV_PREFIX = "STREAM_TATSI_"
-DAY_SECONDS = 86_400
 KM_PER_MILE = 1.609344
-
-_SECONDS = {"d": DAY_SECONDS, "h": 3600, "m": 60, "min": 60, "s": 1, "ms": 0.001}
-_PART = r"(\d+(?:\.\d+)?)\s*(ms|min|d|h|m|s)\s*"
-_UNITS = {"kmh": "km/h", "kph": "km/h", "kmph": "km/h", "mi/h": "mph"}
-
-
-def parse_duration(value: Any) -> timedelta:
-    """
-    >>> parse_duration("1h30m").total_seconds()
-    5400.0
-    """
-    if isinstance(value, timedelta):
-        seconds = value.total_seconds()
-    elif isinstance(value, str) and re.fullmatch(f"(?:{_PART})+", text := value.strip().lower()):
-        seconds = sum(float(number) * _SECONDS[unit] for number, unit in re.findall(_PART, text))
-    elif value in (0, "0"):
-        seconds = 0
-    else:
-        raise ValueError('write a number with its unit, such as "30s", "5m", "2h" or "7d"')
-    if not 0 <= seconds <= 3660 * DAY_SECONDS:
-        raise ValueError("must lie between 0 and ten years")
-    return timedelta(seconds=seconds)
-
-
-def show_duration(duration: timedelta) -> str:
-    seconds = duration.total_seconds()
-    for unit in "dhm":
-        if seconds and not seconds % _SECONDS[unit]:
-            return f"{seconds // _SECONDS[unit]:.0f}{unit}"
-    return f"{seconds:g}s"
-
-
-def _word(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _capitals(value: Any) -> Any:
-    return value.strip().upper() if isinstance(value, str) else value
-
-
-def _unit(value: Any) -> Any:
-    return _UNITS.get(_word(value), _word(value)) if isinstance(value, str) else value
-
-
-def _listed(value: Any) -> Any:
-    return [part.strip() for part in value.split(";") if part.strip()] if isinstance(value, str) else value
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number")
-    return value
-
-
-def _topic(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
-        raise ValueError("a topic name has 1 to 249 letters, digits, dots, dashes and underscores")
-    return name
-
-
-Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
-Count = Annotated[int, BeforeValidator(_not_boolean)]
-Topic = Annotated[str, AfterValidator(_topic)]
-Lower = BeforeValidator(_word)
-Upper = BeforeValidator(_capitals)
+PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.toml"))}
 
 
 class Section(BaseModel):
@@ -210,24 +152,30 @@ class TimeSettings(Section):
 
 
 class InputSettings(Section):
-    unit: Annotated[Literal["km/h", "mph"], BeforeValidator(_unit)] = "km/h"
+    preset: Annotated[str | None, Lower] = None
+    """Settings for a [known source](data.md), such as `pems-raw`. Any that you give yourself win."""
+    unit: Unit = "km/h"
     """`km/h` or `mph`. Sets the plausible range; speeds are never converted."""
     max_speed: float | None = Field(None, gt=0, le=1000)
     """The highest plausible speed; unset, 200 km/h or 125 mph."""
     zero_is_standstill: bool = False
     """Take 0 as a speed. Otherwise zero, like any negative speed, means no reading."""
-    valid_when: Annotated[list[str], NoDecode, BeforeValidator(_listed)] = []
-    """Conditions that a row or message must meet, such as `STATUS=0`, `state=ok,fair` or `flag!=1`."""
+    valid_when: Conditions = []
+    """Conditions that a row or message must meet, such as `STATUS=0`, `state=ok,fair`, `flag!=1` or `quality>50`."""
     time_format: str | None = None
     """A `strftime` pattern for times that are not recognised."""
     date_order: Annotated[Literal["mdy", "dmy"] | None, Lower] = None
     """`mdy` or `dmy`: how to read 01/02/2024."""
-    sensor_field: str = Field("sensor_id", min_length=1)
-    """Path of the id in a message, such as `link.id`."""
+    sensor_field: FieldNames = "sensor_id"
+    """Path of the id in a message, such as `link.id`. The parts of a list are joined by `/`."""
     time_field: str = Field("timestamp", min_length=1)
     """Path of the time in a message."""
     speed_field: str = Field("speed", min_length=1)
-    """Path of the speed in a message, such as `lanes.0.speed`."""
+    """Path of the speed in a message, such as `lanes.0.speed`, or `lanes.*.speed` for every lane."""
+    count_field: str | None = Field(None, min_length=1)
+    """Path of the number of vehicles behind a reading: its weight in the slot's mean. 0 is no reading."""
+    lane_field: str | None = Field(None, min_length=1)
+    """Path of what tells apart one sensor's readings at one time, such as the lane or the class of vehicle."""
     readings_field: str | None = None
     """Path of the array of readings, when a message wraps it in an object."""
     sensor_from_key: bool = False
@@ -242,9 +190,17 @@ class InputSettings(Section):
     @field_validator("valid_when")
     @classmethod
     def _conditions(cls, conditions: list[str]) -> list[str]:
-        if not all(re.fullmatch(r"[^=]*[^=!\s]\s*!?=[^=]*", condition) for condition in conditions):
-            raise ValueError('write each condition as "NAME=VALUE", "NAME=ONE,OTHER" or "NAME!=VALUE"')
+        equal, compared = r"[^=]*[^=!<>\s]\s*!?=[^=]*", r"[^=]*[^=<>\s]\s*[<>]=?\s*[+-]?(\d+[.,]?\d*|\.\d+)\s*"
+        if not all(re.fullmatch(f"{equal}|{compared}", condition) for condition in conditions):
+            raise ValueError('write each condition as "NAME=VALUE", "NAME=ONE,OTHER", "NAME!=VALUE" or "NAME>NUMBER"')
         return conditions
+
+    @field_validator("preset")
+    @classmethod
+    def _known_preset(cls, name: str | None) -> str | None:
+        if name is not None and name not in PRESETS:
+            raise ValueError(f"must be one of {', '.join(PRESETS)}")
+        return name
 
     @property
     def top_speed(self) -> float:
@@ -257,18 +213,26 @@ class InputSettings(Section):
 
 
 class FileSettings(Section):
-    sensor_column: str | None = None
-    """The column of ids; unset, recognised by name, as are the next three."""
-    time_column: str | None = None
-    """The column of times."""
-    date_column: str | None = None
-    """The column of dates, when the time column holds only the time of day."""
-    speed_column: str | None = None
-    """The column of speeds."""
-    sensor_id: str | None = None
+    sensor_column: Names = None
+    """The column of ids, by name or by position from 1. The parts of a list are joined by `/`. Unset, it is found."""
+    time_column: Names = None
+    """The column of times; or a list of the hour, the minute and perhaps the second."""
+    date_column: Names = None
+    """The column of dates or day numbers, when they are apart from the times; or a list of year, month and day."""
+    speed_column: Names = None
+    """The column of speeds; or a list, with one for each lane."""
+    count_column: Names = None
+    """The column of vehicle counts, which weigh the speeds; or a list, with one for each lane. 0 is no reading."""
+    lane_column: Names = None
+    """The column that tells apart one sensor's readings at one time, such as the lane or the class of vehicle."""
+    time_unit: Annotated[Literal["hour", "minute", "second", "slot", "clock"] | None, Lower] = None
+    """What a number in the time column counts: `hour`, `minute`, `second` or `slot`; `clock` reads 805 as 8:05."""
+    sensor_id: Name = None
     """The id for a file with one sensor and no id column; unset, the file's name."""
-    layout: Annotated[Literal["long", "wide"] | None, Lower] = None
-    """`long` (a row per reading) or `wide` (a column per sensor)."""
+    sensor_pattern: str | None = None
+    """A regular expression whose first group finds that id in the file's name."""
+    layout: Annotated[Literal["long", "wide", "across"] | None, Lower] = None
+    """`long` (a row per reading), `wide` (a column per sensor) or `across` (a column per time)."""
     delimiter: str | None = None
     """The character between fields, or `tab`."""
     encoding: str | None = None
@@ -276,13 +240,24 @@ class FileSettings(Section):
     sheet: str | None = None
     """The worksheet of an xlsx file."""
     start: str | None = None
-    """When a tensor's first slot begins, such as `2016-08-01`."""
+    """When a tensor begins, or the first day of a table without dates, such as `2016-08-01`."""
     axes: str | None = None
-    """A tensor's axes in order, such as `sensor,day,slot` or `time,sensor`."""
+    """The axes of a tensor or a bare matrix in order, such as `sensor,day,slot` or `time,sensor,feature`."""
+    feature: Count | None = Field(None, ge=0)
+    """Which feature is the speed, from 0, in a tensor with that axis."""
     variable: str | None = None
-    """The array to read from an `.npz` or `.mat` file."""
+    """The array to read from an `.npz`, `.mat` or HDF5 file."""
     keep_strays: bool = False
     """Keep rows that lie far in time from the rest."""
+
+    @field_validator("sensor_pattern")
+    @classmethod
+    def _regular(cls, pattern: str | None) -> str | None:
+        try:
+            re.compile(pattern or "")
+        except (re.error, OverflowError, RecursionError) as error:
+            raise ValueError(f"is not a regular expression ({error})") from None
+        return pattern
 
 
 class SensorSettings(Section):
@@ -374,6 +349,19 @@ class Settings(BaseSettings):
     state: StateSettings = Field(default_factory=StateSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
     log: LogSettings = Field(default_factory=LogSettings)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _over_preset(cls, given: Any) -> Any:
+        def keys(section: str) -> Any:
+            found = given.get(section, {})
+            return found.model_dump(exclude_unset=True) if isinstance(found, Section) else found
+
+        if not isinstance(given, dict) or not isinstance(keys("input"), dict):
+            return given
+        path = PRESETS.get(str(word(keys("input").get("preset"))))
+        preset = tomllib.loads(path.read_text()) if path else {}
+        return given | {name: below | keys(name) for name, below in preset.items() if isinstance(keys(name), dict)}
 
 
 def changed(settings: Settings, **sections: dict[str, Any]) -> Settings:

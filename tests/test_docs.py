@@ -57,8 +57,10 @@ def test_settings_examples_load_and_the_mapping_reads_its_message(tmp_path):
 
 @pytest.mark.parametrize("message", ["input", "output", "dead-letter"])
 def test_message_examples_match_their_schemas(message):
-    (example,) = blocks(f"json {message}")
-    jsonschema.validate(json.loads(example), json_schema(message))
+    examples = blocks(f"json {message}")
+    assert examples
+    for example in examples:
+        jsonschema.validate(json.loads(example), json_schema(message))
 
 
 @pytest.mark.parametrize("words", command_lines(), ids=" ".join)

@@ -17,6 +17,7 @@ _SHOWN = 3
 
 @click.command("check")
 @options.config_option
+@click.option("--preset", metavar="NAME", help="Settings for a known source.")
 @options.broker_option
 @click.option("--messages", default=5, type=click.IntRange(1, 1000), show_default=True, help="How many to read.")
 @click.option("--offline", is_flag=True, help="Check only the settings.")
@@ -26,7 +27,7 @@ def command(messages: int, offline: bool, **flags: Any) -> None:
 
     from stream_tatsi.service.kafka.client import Cluster
     from stream_tatsi.service.logs import printable
-    from stream_tatsi.settings import show_duration
+    from stream_tatsi.setting_types import show_duration
 
     clock = f"slots of {show_duration(settings.time.slot)}, {settings.time.timezone}, {settings.input.unit}"
     click.echo(f"Settings are valid: {clock}.")
@@ -67,7 +68,7 @@ def _inspect(cluster: "Kafka", settings: "Settings", count: int) -> Iterator[str
 def _advise(partitions: list[list["Reading"]], settings: "Settings") -> Iterator[str]:
     from stream_tatsi.engine.readings import Deliveries
     from stream_tatsi.engine.time.advice import advise
-    from stream_tatsi.settings import show_duration
+    from stream_tatsi.setting_types import show_duration
 
     if (advice := advise([Deliveries.of(rows) for rows in partitions], settings)) is None:
         yield "There are too few readings yet to say what slot and grace they call for."
@@ -89,9 +90,10 @@ def _describe(readings: list["Reading"], rejections: list["Rejection"], settings
     from stream_tatsi.engine.outcomes import Outcome, judge_speeds
     from stream_tatsi.engine.time.slots import show_ms
 
-    for sensor, moment, speed, *_ in readings[:_SHOWN]:
+    for sensor, moment, speed, _, _, vehicles, lane in readings[:_SHOWN]:
         outcome = Outcome(judge_speeds(np.array([speed]), settings.input)[0])
         what = "no reading" if outcome == Outcome.NO_READING else f"{speed:g} {settings.input.unit}"
+        what += f", lane {lane}" * bool(lane) + f", weight {vehicles:g}" * bool(lane or settings.input.count_field)
         yield f"  sensor {sensor!r} at {show_ms(moment)}: {what}{', implausible' * (outcome == Outcome.IMPLAUSIBLE)}"
     for rejection in rejections[:_SHOWN]:
         yield f"  rejected ({rejection.reason}): {rejection.detail}"

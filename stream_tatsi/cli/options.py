@@ -20,21 +20,27 @@ _FILE_FLAGS = {
     "slot": ("time", "5m", "Length of a slot. Otherwise taken from the data."),
     "timezone": ("time", "ZONE", "Zone of the daily pattern and of times without an offset."),
     "unit": ("input", "km/h|mph", "Unit of the speeds."),
-    "sensor_column": ("files", "NAME", "Column of sensor ids."),
-    "time_column": ("files", "NAME", "Column of times."),
-    "date_column": ("files", "NAME", "Column of dates, when they are apart from the times."),
-    "speed_column": ("files", "NAME", "Column of speeds."),
+    "preset": ("input", "NAME", "Settings for a known source, such as pems-raw, pems-5min or utd19."),
+    "sensor_column": ("files", "NAME", "Column of sensor ids, by name or number. Repeat it for an id in parts."),
+    "time_column": ("files", "NAME", "Column of times. Repeat it for hour, minute and second."),
+    "date_column": ("files", "NAME", "Column of dates, if apart from the times. Repeat it for year, month and day."),
+    "speed_column": ("files", "NAME", "Column of speeds. Repeat it for lanes side by side."),
+    "count_column": ("files", "NAME", "Column of vehicle counts, which weigh the speeds. One for each speed column."),
+    "lane_column": ("files", "NAME", "Column that tells apart one sensor's readings at one time."),
     "sensor_id": ("files", "ID", "The id, for one sensor's file with no id column."),
-    "layout": ("files", "long|wide", "A row per reading, or a column per sensor."),
+    "sensor_pattern": ("files", "REGEX", "Its first group finds that id in a file's name."),
+    "layout": ("files", "long|wide|across", "A row per reading, a column per sensor, or a column per time."),
+    "time_unit": ("files", "UNIT", "What a number in the time column counts: hour, minute, second, slot or clock."),
     "date_order": ("input", "mdy|dmy", "How to read 01/02/2024."),
     "time_format": ("input", "PATTERN", "A strftime pattern, for times that are not recognised."),
     "delimiter": ("files", "CHAR", "The character between fields, or tab."),
     "encoding": ("files", "NAME", "Text encoding, such as cp1252."),
     "sheet": ("files", "NAME", "Worksheet of an xlsx file."),
-    "start": ("files", "DATE", "When a tensor begins."),
+    "start": ("files", "DATE", "When a tensor begins, or a table without dates."),
     "axes": ("files", "ORDER", "A tensor's axes, such as sensor,day,slot or time,sensor."),
-    "variable": ("files", "NAME", "The array in an .npz or .mat file."),
-    "valid_when": ("input", "NAME=VALUE", "Use only rows that meet this condition. May be repeated."),
+    "feature": ("files", "N", "Which feature of a tensor is the speed, from 0."),
+    "variable": ("files", "NAME", "The array in an .npz, .mat or HDF5 file."),
+    "valid_when": ("input", "NAME=VALUE", "Use only rows that meet this condition (=, !=, <, >). May be repeated."),
     "zero_is_standstill": ("input", None, "Take 0 as a speed, not as no reading."),
     "keep_strays": ("files", None, "Keep rows that lie far in time from the rest."),
 }
@@ -51,7 +57,8 @@ partition_option = click.option(
 
 def file_options(command: Command) -> Command:
     for key, (_, takes, text) in reversed(_FILE_FLAGS.items()):
-        shape: dict[str, Any] = {"metavar": takes, "multiple": key == "valid_when"} if takes else {"is_flag": True}
+        several = key == "valid_when" or key.endswith("_column")
+        shape: dict[str, Any] = {"metavar": takes, "multiple": several} if takes else {"is_flag": True}
         command = click.option(f"--{key.replace('_', '-')}", help=text, **shape)(command)
     return config_option(command)
 
@@ -98,7 +105,7 @@ def read_files(paths: Sequence[Path], settings: "Settings", group_column: str | 
     from stream_tatsi.formats.files.reader import read_feed
 
     feed = read_feed(paths, settings, group_column=group_column)
-    say(feed.summary.notes)
+    say([*feed.summary.notes, *(f"Warning: {warning}" for warning in feed.summary.warnings)])
     return feed
 
 

@@ -38,6 +38,8 @@ def command(history: tuple[Path, ...], log_format: str | None, partition_by: str
         feed = read_feed(history, settings, group_column=partition_by, adapt=False)
         for line in [*feed.summary.notes, *feed.summary.lines()]:
             logging.getLogger(__name__).info("History: %s", line)
+        for warning in feed.summary.warnings:
+            logging.getLogger(__name__).warning("History: %s", warning)
         return feed
 
     daemon = Daemon(settings, Cluster(settings.kafka), Runtime(), learn_from_files() if history else None)

@@ -22,7 +22,8 @@ from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window
 from stream_tatsi.errors import SettingsError
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import LiveModel
-from stream_tatsi.settings import Settings, show_duration
+from stream_tatsi.setting_types import show_duration
+from stream_tatsi.settings import Settings
 
 _READINGS_KEPT = timedelta(hours=6)  # separately, for cells that have several
 _SILENCE_BEFORE_A_LEAP = timedelta(hours=1)
@@ -77,6 +78,7 @@ class Engine:
         """
         slots = self.grid.slots_of(readings.times)
         outcomes = judge_speeds(readings.speeds, self.settings.input)
+        outcomes[readings.counts == 0] = Outcome.NO_READING
         outcomes[readings.times < 0] = Outcome.TOO_OLD
         outcomes[readings.times >= LATEST_MS] = Outcome.FUTURE
         due = slots if arrivals is None else np.maximum(slots, arrivals)
@@ -249,7 +251,7 @@ class Engine:
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
 
     def _merge(self, rows: Ints, readings: Readings, slot: int) -> Merged:
-        return self._merger.merge(parts_of(self.grid, rows, readings.times, readings.speeds), slot)
+        return self._merger.merge(parts_of(self.grid, rows, readings), slot)
 
     def _settle(self, readings: Readings, slot: int) -> tuple[Observations, Array]:
         """Merge, screen and store the readings that are due, late or not.
@@ -268,7 +270,7 @@ class Engine:
 
         self.roster.hear(cells.rows, cells.slots)
         self.last_heard = int(cells.slots.max(initial=self.last_heard))
-        marks = (MERGED * (merged.totals > 1) + SCREENED * screened).astype(np.uint16)
+        marks = (MERGED * merged.several + SCREENED * screened).astype(np.uint16)
         new = Stored(np.where(screened, np.float32(np.nan), cells.speeds), marks, merged.stamps)
         self.window.write(cells.rows, cells.slots, new, len(self.roster))
         self._merger.keep(merged, screened, slot)

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.intervals import SPEED
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
 
 OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT = range(6)
 METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight")
@@ -55,8 +59,27 @@ class Estimates:
             yield Estimate(sensor, moment.replace(tzinfo=UTC), speed, source, method, lower, upper, gap, revision)
 
     def columns(self) -> dict[str, Array]:
-        """Ready for `pandas.DataFrame`."""
+        """The arrays by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def to_polars(self, timezone: str = "UTC") -> "pl.DataFrame":
+        """With times in this zone, and null for an observed value's method and bounds."""
+        import polars as pl
+
+        columns = {
+            name: pl.Series(column.tolist(), dtype=pl.String) if column.dtype == object else column
+            for name, column in self.columns().items()
+        }
+        columns["timestamp"] = self.timestamp.astype("datetime64[ms]")  # Polars has none in seconds
+        moments = pl.col("timestamp").dt.replace_time_zone("UTC").dt.convert_time_zone(timezone)
+        return pl.DataFrame(columns, nan_to_null=True).with_columns(moments)
+
+    def to_pandas(self, timezone: str = "UTC") -> "pd.DataFrame":
+        """With times in this zone. Needs pandas."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.columns())
+        return frame.assign(timestamp=frame["timestamp"].dt.tz_localize("UTC").dt.tz_convert(timezone))
 
 
 class Batch(NamedTuple):

@@ -1,8 +1,8 @@
-"""How a cell's readings become its speed, whenever they arrive: their mean, with exact repeats counted once.
+"""How a cell's readings become its speed, whenever they arrive: their mean by vehicles, with repeats counted once.
 
-A cell with one reading remembers that reading's tick, its place in the slot. For a cell with several, or a screened
-one, the readings themselves are kept for some hours. After that it remembers which sixteenths of the slot had a
-reading, which is enough to weigh a newcomer and to tell it from a repeat.
+A cell with one plain reading remembers that reading's tick, its place in the slot. For a cell with several, or with a
+count or lane, or a screened one, the readings themselves are kept for some hours. After that it remembers which
+sixteenths of the slot had a reading, which is enough to weigh a newcomer roughly and to tell it from a repeat.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, check_indices, frozen, shaped
+from stream_tatsi.engine.readings import Readings, unweighted
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window, cell_keys, key_cells
 from stream_tatsi.model.numerics.compiled import kernel
@@ -24,9 +25,15 @@ class Parts(NamedTuple):
     keys: Ints  # of their cells
     ticks: Array  # uint16
     speeds: Floats
+    counts: Floats
+    lanes: Array
 
     def pick(self, which: Array) -> "Parts":
-        return Parts(self.keys[which], self.ticks[which], self.speeds[which])
+        return Parts._make(column[which] for column in self)
+
+    @property
+    def are_plain(self) -> bool:
+        return not self.lanes.any() and bool((self.counts == 1).all())
 
 
 class Merged(NamedTuple):
@@ -37,6 +44,7 @@ class Merged(NamedTuple):
     speeds: Floats
     added: Ints  # how many of the readings went into each
     totals: Ints  # and how many it has in all
+    several: Bools  # whether speed and tick alone are too little to tell what it has
     stamps: Array  # for the window: its one tick, or a bit for each sixteenth with a reading
     owners: Ints  # [part]: an index into the above
     parts: Parts  # all the readings of these cells
@@ -50,35 +58,42 @@ class _Means(NamedTuple):
     speeds: Floats
     added: Ints
     totals: Ints
+    several: Bools
     stamps: Array
     owners: Ints  # [part]: its cell, or -1 for a repeat
 
 
 @kernel
 def _means(parts: Parts, order: Ints, new: int) -> _Means:
-    """`order` sorts the parts by cell, tick and speed, so their arrival cannot change a bit. The last `new` are new."""
-    keys, ticks, speeds = parts
+    """`order` sorts the parts by all their fields, so their arrival cannot change a bit. The last `new` are new."""
+    keys, ticks, speeds, counts, lanes = parts
     size, old = len(order), len(order) - new
     firsts, added, totals = np.empty(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
     means, stamps, owners = np.empty(size, np.float32), np.empty(size, np.uint16), np.full(size, -1)
-    cell, before, total, sixteenths = -1, -1, 0.0, 0
+    several = np.zeros(size, np.bool_)
+    cell, before, total, vehicles, sixteenths = -1, -1, 0.0, 0.0, 0
     for n in order:
         if before < 0 or keys[n] != keys[before]:
-            cell, total, sixteenths = cell + 1, 0.0, 0
+            cell, total, vehicles, sixteenths = cell + 1, 0.0, 0.0, 0
             firsts[cell] = n
-        elif ticks[n] == ticks[before] and speeds[n] == speeds[before]:
+        elif (ticks[n], lanes[n]) == (ticks[before], lanes[before]) and (
+            (speeds[n], counts[n]) == (speeds[before], counts[before])
+        ):
             continue
-        total, sixteenths, before = total + speeds[n], sixteenths | 1 << (ticks[n] >> _SIXTEENTH), n
+        total, vehicles = total + np.float64(speeds[n]) * counts[n], vehicles + counts[n]
+        sixteenths, before = sixteenths | 1 << (ticks[n] >> _SIXTEENTH), n
         added[cell] += n >= old
         totals[cell] += 1
-        means[cell], stamps[cell], owners[n] = total / totals[cell], ticks[n] if totals[cell] == 1 else sixteenths, cell
+        several[cell] = totals[cell] > 1 or counts[n] != 1 or lanes[n] != 0
+        means[cell], stamps[cell], owners[n] = total / vehicles, sixteenths if several[cell] else ticks[n], cell
     cell += 1
-    return _Means(firsts[:cell], means[:cell], added[:cell], totals[:cell], stamps[:cell], owners)
+    return _Means(firsts[:cell], means[:cell], added[:cell], totals[:cell], several[:cell], stamps[:cell], owners)
 
 
-def parts_of(grid: SlotGrid, rows: Ints, times: Ints, speeds: Floats) -> Parts:
-    slots, within = np.divmod(times - grid.origin, grid.slot_ms)
-    return Parts(cell_keys(rows, slots), (1 + within * _TICKS // grid.slot_ms).astype(np.uint16), speeds)
+def parts_of(grid: SlotGrid, rows: Ints, readings: Readings) -> Parts:
+    slots, within = np.divmod(readings.times - grid.origin, grid.slot_ms)
+    ticks = (1 + within * _TICKS // grid.slot_ms).astype(np.uint16)
+    return Parts(cell_keys(rows, slots), ticks, readings.speeds, readings.counts, readings.lanes)
 
 
 def _joined(parts: list[Parts]) -> Parts:
@@ -88,18 +103,19 @@ def _joined(parts: list[Parts]) -> Parts:
 def merge(new: Parts, earlier: list[Parts] | None = None, summarised: Ints | None = None) -> Merged:
     """`summarised` lists the cells whose earlier parts only stand in for their readings."""
     parts = _joined([*earlier, new]) if earlier else new
-    means = _means(parts, np.lexsort((parts.speeds, parts.ticks, parts.keys)), len(new.keys))
+    lesser = () if parts.are_plain else (parts.lanes, parts.counts)
+    means = _means(parts, np.lexsort((*lesser, parts.speeds, parts.ticks, parts.keys)), len(new.keys))
     keys, owners = parts.keys[means.firsts], means.owners
-    columns: list[Array] = [means.speeds, means.added, means.totals, means.stamps]
+    columns: list[Array] = [means.speeds, means.added, means.totals, means.several, means.stamps]
     if len(keys) < len(owners):  # some cell has several readings, so some may be repeats
         changed = means.added > 0
         kept = (owners >= 0) & changed[owners]
         keys, columns = keys[changed], [column[changed] for column in columns]
         parts, owners = parts.pick(kept), (np.cumsum(changed) - 1)[owners[kept]]
-    speeds, added, totals, stamps = columns
+    speeds, added, totals, several, stamps = columns
     inexact = np.zeros(len(keys), np.bool_) if summarised is None else np.isin(keys, summarised)
     repeats = len(new.keys) - int(added.sum())
-    return Merged(*key_cells(keys), speeds, added, totals, stamps, owners, parts, inexact, repeats, 0)
+    return Merged(*key_cells(keys), speeds, added, totals, several, stamps, owners, parts, inexact, repeats, 0)
 
 
 def _runs(starts: Ints, ends: Ints) -> Ints:
@@ -115,6 +131,12 @@ class _Shelf(NamedTuple):
     starts: Array  # [cell + 1]: where each one's readings begin
     ticks: Array
     speeds: Floats
+    counts: Floats  # these two are empty when all its readings are plain
+    lanes: Array
+
+    def parts(self, keys: Ints, which: Ints) -> Parts:
+        weights = (self.counts[which], self.lanes[which]) if len(self.counts) else unweighted(len(which))
+        return Parts(keys, self.ticks[which], self.speeds[which], *weights)
 
 
 class Merger:
@@ -134,7 +156,9 @@ class Merger:
         earlier, shelved = self._from_shelves(keys, (stored.marks & (MERGED | SCREENED)) > 0)
         believed, several = ~np.isnan(stored.speeds) & ~shelved, (stored.marks & MERGED) > 0
         lone, summarised = believed & ~several, believed & several
-        earlier += [Parts(keys, stored.stamps, stored.speeds).pick(lone), _stand_ins(keys, stored, summarised)]
+        earlier.append(Parts(keys, stored.stamps, stored.speeds, *unweighted(len(keys))).pick(lone))
+        usual_counts = (np.bincount(cell, new.counts) / np.bincount(cell)).astype(np.float32)
+        earlier.append(_stand_ins(keys, stored, usual_counts, summarised))
 
         stamps, sixteenth = stored.stamps[cell], new.ticks >> _SIXTEENTH
         repeated = summarised[cell] & (stamps >> sixteenth & 1 > 0)
@@ -147,12 +171,13 @@ class Merger:
         """Remember the readings that the window cannot."""
         while self._shelves and (oldest := next(iter(self._shelves))) < closed - self._lifetime:
             del self._shelves[oldest]
-        wanted = ((merged.totals > 1) | screened) & ~merged.summarised
+        wanted = (merged.several | screened) & ~merged.summarised
         if wanted.any():
             which = np.flatnonzero(wanted[merged.owners])
             parts = merged.parts.pick(which[np.argsort(merged.owners[which], kind="stable")])
             starts = np.concatenate([[0], merged.totals[wanted].cumsum()]).astype(np.int32)
-            shelf = _Shelf(parts.keys[starts[:-1]], starts, parts.ticks, parts.speeds)
+            weights = unweighted(0) if parts.are_plain else (parts.counts, parts.lanes)
+            shelf = _Shelf(parts.keys[starts[:-1]], starts, parts.ticks, parts.speeds, *weights)
             self._shelves[closed] = _Shelf._make(frozen(np.asarray(column)) for column in shelf)
 
     def forget(self) -> None:
@@ -168,10 +193,7 @@ class Merger:
             here = shelf.keys[at] == keys[missing]
             if here.any():
                 starts, ends = shelf.starts[at[here]], shelf.starts[at[here] + 1]
-                which = _runs(starts, ends)
-                found.append(
-                    Parts(np.repeat(keys[missing[here]], ends - starts), shelf.ticks[which], shelf.speeds[which])
-                )
+                found.append(shelf.parts(np.repeat(keys[missing[here]], ends - starts), _runs(starts, ends)))
                 missing = missing[~here]
         shelved = possible.copy()
         shelved[missing] = False
@@ -187,11 +209,14 @@ class Merger:
             shaped("kept readings' starts", shelf.starts, np.int32, len(shelf.keys) + 1)
             shaped("kept readings' ticks", shelf.ticks, np.uint16, None)
             shaped("kept readings", shelf.speeds, np.float32, len(shelf.ticks))
+            shaped("kept readings' counts", shelf.counts, np.float32, len(shelf.counts) and len(shelf.ticks))
+            shaped("kept readings' lanes", shelf.lanes, np.uint16, len(shelf.counts))
             check_indices("a kept cell", shelf.starts, 0, len(shelf.ticks) + 1)
             self._shelves[int(closed)] = shelf
 
 
-def _stand_ins(keys: Ints, stored: Stored, which: Bools) -> Parts:
+def _stand_ins(keys: Ints, stored: Stored, counts: Floats, which: Bools) -> Parts:
     """For each of these cells, a reading of its mean speed in every sixteenth that had one."""
     cell, sixteenth = np.nonzero(stored.stamps[which, None] >> np.arange(16) & 1)
-    return Parts(keys[which][cell], (sixteenth << _SIXTEENTH).astype(np.uint16), stored.speeds[which][cell])
+    ticks, cell = (sixteenth << _SIXTEENTH).astype(np.uint16), np.flatnonzero(which)[cell]
+    return Parts(keys[cell], ticks, stored.speeds[cell], counts[cell], np.zeros(len(cell), np.uint16))

@@ -11,7 +11,7 @@ from stream_tatsi.settings import InputSettings
 class Outcome(IntEnum):
     ACCEPTED = 0
     LATE = 1  # accepted after its slot closed
-    NO_READING = 2  # zero, negative, or ruled out by `valid_when`
+    NO_READING = 2  # zero, negative, without vehicles, or ruled out by `valid_when`
     IMPLAUSIBLE = 3
     TOO_OLD = 4
     FUTURE = 5

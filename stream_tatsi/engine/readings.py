@@ -1,6 +1,8 @@
 """Readings as columns, and the queue in which they wait for their slot."""
 
+import zlib
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -21,8 +23,12 @@ class Readings:
     ids: Array  # of str objects
     times: Ints  # milliseconds since the epoch
     speeds: Floats
+    counts: Floats  # the vehicles behind each, and so its weight; 1 where that is not known
+    lanes: Array  # see `lane_number`
 
-    TYPES: ClassVar[dict[str, type]] = {"ids": object, "times": np.int64, "speeds": np.float32}
+    TYPES: ClassVar[dict[str, type]] = {
+        "ids": object, "times": np.int64, "speeds": np.float32, "counts": np.float32, "lanes": np.uint16,
+    }  # fmt: skip
 
     def __len__(self) -> int:
         return len(self.times)
@@ -60,6 +66,8 @@ class Reading(NamedTuple):
     speed: float
     offset: int
     record_time: int
+    vehicles: float = 1.0
+    lane: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,11 +83,12 @@ class Deliveries(Readings):
     def of(cls, rows: list[Reading]) -> "Deliveries":
         if not rows:
             return cls.joined([])
-        ids, times, speeds, offsets, record_times = zip(*rows, strict=True)
+        ids, times, speeds, offsets, record_times, counts, lanes = zip(*rows, strict=True)
         # Whatever lies beyond these bounds is refused later all the same.
         moments = np.clip(np.array(times, np.float64), -(2.0**52), 2.0**52).astype(np.int64)
         stamps = np.array(record_times, np.int64).clip(0, 2**52)
-        return cls(np.array(ids, object), moments, as_speeds(speeds), np.array(offsets, np.int64), stamps)
+        values = as_speeds(speeds), as_counts(counts), np.array(lanes, np.uint16)
+        return cls(np.array(ids, object), moments, *values, np.array(offsets, np.int64), stamps)
 
     @property
     def readings(self) -> Readings:
@@ -89,6 +98,30 @@ class Deliveries(Readings):
 def as_speeds(values: Any) -> Floats:
     """As float32. What lies beyond its range is clipped, and is still judged no reading or implausible."""
     return np.asarray(np.clip(np.asarray(values, np.float64), -1, 1e30), np.float32)
+
+
+def as_counts(values: Any) -> Floats:
+    """As float32, with 1 for a count that is missing."""
+    counts = np.asarray(values, np.float64)
+    return np.where(np.isnan(counts), 1, counts.clip(0, 1e9)).astype(np.float32)
+
+
+def unweighted(size: int) -> tuple[Floats, Array]:
+    """The counts and lanes of readings that have neither."""
+    return np.ones(size, np.float32), np.zeros(size, np.uint16)
+
+
+@lru_cache(maxsize=4096)
+def lane_number(label: str) -> int:
+    """Sixteen bits that tell a sensor's lanes apart. A number stands for itself, so that a replay keeps it.
+
+    >>> lane_number("2"), lane_number("2.0"), lane_number(""), lane_number("left") == lane_number("right")
+    (2, 2, 0, False)
+    """
+    text = label.strip().removesuffix(".0")
+    if text.isdecimal() and len(text) <= 5 and int(text) < 2**16:
+        return int(text)
+    return zlib.crc32(text.encode(errors="replace")) % 2**16
 
 
 class Queue:

@@ -1,6 +1,7 @@
 """When refits start and when they are adopted: both at fixed points in event time."""
 
 import logging
+import os
 import threading
 import time
 from collections import Counter
@@ -21,13 +22,24 @@ log = logging.getLogger(__name__)
 
 _STEPS_A_DAY, _FEWEST_STEPS = 600, 40
 _FIRST_REFIT_SLOTS = 6
+_THREAD = "stream-tatsi refit"
 
 Launch = Callable[[Callable[[], None]], object]
 
 
 def in_thread(work: Callable[[], None]) -> None:
     # Not a daemon thread: an interpreter that is torn down under a running kernel can crash.
-    threading.Thread(target=work, name="refit", daemon=False).start()
+    threading.Thread(target=work, name=_THREAD, daemon=False).start()
+
+
+def _finish_refits() -> None:
+    """A forked child has no threads, so it would wait for ever on a refit in flight, or on a lock that one held."""
+    for thread in threading.enumerate():
+        if thread.name == _THREAD and thread is not threading.current_thread() and thread.is_alive():
+            thread.join()
+
+
+os.register_at_fork(before=_finish_refits)
 
 
 @dataclass

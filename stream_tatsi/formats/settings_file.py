@@ -29,6 +29,23 @@ def load_settings(path: Path | None = None, flags: Sections | None = None) -> Se
             merged[section] = {**below, **keys} if isinstance(below, dict) and isinstance(keys, dict) else keys
     if unknown := sorted(set(merged) - set(Settings.model_fields)):
         raise SettingsError(_unknown_section(unknown[0]))
+    return _checked(merged)
+
+
+def over(settings: Settings | None, options: dict[str, Any]) -> Settings:
+    """Settings with some keys replaced, each named as its flag is."""
+    merged: Sections = {name: section.model_dump(exclude_unset=True) for name, section in settings or ()}
+    homes = {key: section for section in ("time", "input", "files") for key in _keys(section)}
+    for key, value in options.items():
+        if key not in homes:
+            close = difflib.get_close_matches(key, list(homes), n=1)
+            raise TypeError(f"there is no option {key!r}" + (f"; did you mean {close[0]!r}?" if close else ""))
+        if value is not None:
+            merged.setdefault(homes[key], {})[key] = value
+    return _checked(merged)
+
+
+def _checked(merged: dict[str, Any]) -> Settings:
     try:
         return Settings(**merged)
     except ValidationError as error:

@@ -15,7 +15,8 @@ from stream_tatsi.model.correction.scores import Scores
 from stream_tatsi.model.network import context
 from stream_tatsi.model.numerics.compiled import kernel
 from stream_tatsi.model.refit import Fitted
-from stream_tatsi.settings import DAY_SECONDS, Settings
+from stream_tatsi.setting_types import DAY_SECONDS
+from stream_tatsi.settings import Settings
 
 MAX_HORIZON = 1440  # slots of a gap that can be revised, whatever the settings
 _EXAMPLES_A_DAY = 40_000

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_tatsi.arrays import NEVER, Floats, Ints
+from stream_tatsi.arrays import NEVER, Array, Floats, Ints
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.merging import merge, parts_of
@@ -35,9 +35,11 @@ class _Days:
         self._feed, self._grid = feed, grid
         self._screen = Screen(feed.settings, len(feed.ids))
         self._made: dict[int, Floats] = {}
+        self._readings: dict[int, Array] = {}  # how many are behind each speed
 
     def get(self, days: range) -> list[tuple[int, Floats]]:
         self._made = {day: speeds for day, speeds in self._made.items() if day >= days.start}
+        self._readings = {day: self._readings[day] for day in self._made}
         for day in days:
             if day not in self._made:
                 self._make(day)
@@ -47,17 +49,21 @@ class _Days:
         feed, grid = self._feed, self._grid
         first, end = grid.first_slot(day), grid.first_slot(day + 1)
         part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
-        merged = merge(parts_of(grid, feed.sensors[part].astype(np.int64), feed.times[part], feed.speeds[part]))
+        merged = merge(parts_of(grid, feed.sensors[part].astype(np.int64), feed.readings(part)))
         codes, runs = self._screen.check(Observations(merged.rows, merged.slots, merged.speeds))
         self._made[day] = table = np.full((end - first, len(feed.ids)), np.nan, np.float32)
         table[merged.slots - first, merged.rows] = np.where(codes == SOUND, merged.speeds, np.nan)
+        self._readings[day] = np.zeros(table.shape, np.uint16)
+        self._readings[day][merged.slots - first, merged.rows] = merged.added.clip(max=2**16 - 1)
         for code, reason in REASONS.items():
             feed.summary.screened[reason] += int(merged.added[codes == code].sum())
         # The value was real once: only its repeats are withdrawn.
         for row, since, last in runs:
             for earlier, speeds in self._made.items():
                 start = grid.first_slot(earlier)
-                speeds[max(since + 1 - start, 0) : max(last + 1 - start, 0), row] = np.nan
+                run = slice(max(since + 1 - start, 0), max(last + 1 - start, 0)), row
+                feed.summary.screened["stuck"] += int(self._readings[earlier][run][~np.isnan(speeds[run])].sum())
+                speeds[run] = np.nan
 
 
 def _blocks(run: range, length: int) -> Iterator[tuple[range, range]]:

@@ -3,22 +3,32 @@
 import time
 import zlib
 from collections.abc import Callable, Iterator
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_tatsi.arrays import Ints
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.messages.encoder import reading_text
+from stream_tatsi.formats.messages.encoder import lanes_text, reading_text
 
 _MAX_BYTES = 500_000
 _CHUNK = 20_000
+_MOST_LANES = 1000
 
 
 class Message(NamedTuple):
     partition: int
     key: bytes | None
     value: bytes
+    time: int
+    readings: int
+
+
+class _Item(NamedTuple):
+    partition: int
+    sensor: str
+    text: str
     time: int
     readings: int
 
@@ -30,30 +40,47 @@ def partitions_by_group(groups: list[str], partitions: int) -> Ints:
     return np.array([zlib.crc32(group.encode()) % partitions for group in groups])
 
 
+def _items(feed: Feed, homes: Ints) -> Iterator[_Item]:
+    """A feed with counts or lanes gives one for each sensor and time, in the form with `lanes`."""
+    weighted = feed.counts is not None or feed.lanes is not None
+    feed = feed.only(np.lexsort((feed.sensors, feed.times))) if weighted else feed
+    readings = feed.readings(slice(None))
+    stamps = np.datetime_as_string(readings.times.astype("datetime64[ms]"), timezone="UTC")
+    moments, speeds = np.char.replace(stamps, ".000Z", "Z").tolist(), readings.speeds.astype(str).tolist()
+    ids, times, partitions = readings.ids.tolist(), readings.times.tolist(), homes[feed.sensors].tolist()
+    if not weighted:
+        yield from map(_Item, partitions, ids, map(reading_text, ids, moments, speeds), times, repeat(1))
+        return
+    lanes = list(zip(readings.lanes.tolist(), readings.counts.astype(str).tolist(), speeds, strict=True))
+    news = np.flatnonzero((np.diff(feed.times) != 0) | (np.diff(feed.sensors) != 0)) + 1
+    for first, end in pairwise([0, *news.tolist(), len(lanes)]):
+        for at in range(first, end, _MOST_LANES):
+            part = lanes[at : min(at + _MOST_LANES, end)]
+            yield _Item(partitions[at], ids[at], lanes_text(ids[at], moments[at], part), times[at], len(part))
+
+
 def messages(feed: Feed, homes: Ints, batch: int = 1) -> Iterator[Message]:
     """`homes` is each sensor's partition. With `batch` over 1, a message is an array for one partition."""
     for part, _ in feed.stretches(max(_CHUNK, 20 * batch)):
-        readings = feed.readings(part)
-        ids, times, speeds = readings.ids, readings.times, readings.speeds
-        stamps = np.char.replace(np.datetime_as_string(times.astype("datetime64[ms]"), timezone="UTC"), ".000Z", "Z")
-        texts = map(reading_text, ids, stamps.tolist(), speeds.astype(str).tolist())
-        rows = zip(homes[feed.sensors[part]].tolist(), ids, texts, times.tolist(), strict=True)
+        items = _items(feed.only(part), homes)
         if batch == 1:
-            yield from (Message(home, sensor.encode(), text.encode(), at, 1) for home, sensor, text, at in rows)
+            yield from (Message(home, sensor.encode(), text.encode(), at, n) for home, sensor, text, at, n in items)
             continue
-        waiting: dict[int, list[str]] = {}
+        waiting: dict[int, list[_Item]] = {}
         sizes: dict[int, int] = {}
-        for home, _, text, at in rows:
-            waiting.setdefault(home, []).append(text)
-            sizes[home] = sizes.get(home, 0) + len(text)
+        for item in items:
+            home = item.partition
+            waiting.setdefault(home, []).append(item)
+            sizes[home] = sizes.get(home, 0) + len(item.text)
             if len(waiting[home]) >= batch or sizes[home] > _MAX_BYTES:
                 del sizes[home]
-                yield _array(home, waiting.pop(home), at)
-        yield from (_array(home, texts_left, int(times[-1])) for home, texts_left in waiting.items())
+                yield _array(waiting.pop(home), item.time)
+        yield from (_array(left, int(feed.times[part.stop - 1])) for left in waiting.values())
 
 
-def _array(partition: int, texts: list[str], at: int) -> Message:
-    return Message(partition, None, f"[{','.join(texts)}]".encode(), at, len(texts))
+def _array(items: list[_Item], at: int) -> Message:
+    text = f"[{','.join(item.text for item in items)}]"
+    return Message(items[0].partition, None, text.encode(), at, sum(item.readings for item in items))
 
 
 def paced(

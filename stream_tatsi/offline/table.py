@@ -32,8 +32,9 @@ class SpeedTable:
             )
         columns = grid.slots_of(feed.times) - slots.start
         flat = feed.sensors.astype(np.int64) * len(slots) + columns
+        weighted = feed.speeds if feed.counts is None else feed.speeds.astype(np.float64) * feed.counts
         with np.errstate(invalid="ignore"):
-            means = np.bincount(flat, feed.speeds, cells) / np.bincount(flat, minlength=cells)
+            means = np.bincount(flat, weighted, cells) / np.bincount(flat, feed.counts, cells)
         days, positions = np.array([grid.place(slot) for slot in slots]).T
         return cls(feed, means.astype(np.float32).reshape(len(feed.ids), -1), columns, days, positions)
 

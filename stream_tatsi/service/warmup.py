@@ -28,7 +28,9 @@ def exercise(settings: Settings) -> None:
     engine.observe(replace(late, ids=late.ids + "+"))
     engine.advance(end + 2 * engine.grid.slot_ms)
     watermark = Watermark(feed.settings, engine.grid, [0])
-    watermark.feed(0, Deliveries(late.ids, late.times, late.speeds, np.arange(len(late)), late.times))
+    watermark.feed(
+        0, Deliveries(late.ids, late.times, late.speeds, late.counts, late.lanes, np.arange(len(late)), late.times)
+    )
     for act in (Act.START, Act.CATCH_UP):
         watermark.carry_out(Decision(act, [0], int(late.times[0])))
     if engine.refits.pending is not None:

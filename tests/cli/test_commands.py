@@ -2,7 +2,9 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
+import numpy as np
 import polars as pl
 import psutil
 import pytest
@@ -113,3 +115,21 @@ def test_the_demo_fills_gaps_and_leaves_no_process_behind(tmp_path, feed, ending
         assert demo.returncode == 0 and ours < last
         assert ("simulated" in output) == (ending == "simulated")
         assert not list(tmp_path.glob("stream-tatsi-demo-*"))
+
+
+@pytest.mark.parametrize("flags", [(), ("--live",)], ids=["final", "live"])
+def test_the_summary_counts_every_reading_that_screening_replaced(cli, feed, tmp_path, flags):
+    speeds = feed.speeds.copy()
+    speeds[np.flatnonzero(feed.sensors == 2)[30:50]] = 44
+    write_csv(replace(feed, speeds=speeds), tmp_path / "in.csv")
+    said = cli("impute", "in.csv", "-o", "out.csv", *flags).stderr
+    stuck, spikes = map(int, re.search(r"(\d+) readings of stuck sensors, (\d+) spikes", said).groups())
+    assert (
+        stuck > 10 and stuck + spikes == len(feed) - (pl.read_csv(tmp_path / "out.csv")["source"] == "observed").sum()
+    )
+
+
+def test_a_doubt_about_a_file_is_a_line_that_starts_with_warning_and_names_a_flag(cli, feed, tmp_path):
+    path = write_csv(feed, tmp_path / "in.csv")
+    path.write_text(path.read_text().replace("speed", "tempo", 1))
+    assert re.search(r"(?m)^Warning.* --speed-column tempo", cli("impute", path, "--live", "-o", "-").stderr)

@@ -170,6 +170,7 @@ def test_a_stuck_sensor_is_imputed_and_recovers_by_itself():
     [[MONDAY], [MONDAY * 1000], ["2024-04-15T02:00:00+02:00"], [datetime(2024, 4, 15, 9)],
      np.array(["2024-04-15"], "datetime64[ns]"), [datetime(2024, 4, 15, tzinfo=UTC)]],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:These times have no zone")
 def test_times_may_come_in_any_usual_form(times):
     imputer = make(time={"timezone": "Asia/Tokyo"}, output={"include_observed": True})
     imputer.observe([7], times, [50])
@@ -178,7 +179,13 @@ def test_times_may_come_in_any_usual_form(times):
 
 @pytest.mark.parametrize(
     "columns",
-    [(["a"], [1, 2], [3]), ([""], [MONDAY], [3]), (["a"], [None], [3]), (["a"], [np.nan], [3]), (["a"], ["x"], [3])],
+    [
+        (["a"], [1, 2], [3]),
+        ([""], [MONDAY], [3]),
+        (["a"], [np.inf], [3]),
+        (["a"], [1], [3], [1, 1]),
+        (["a"], ["x"], [3]),
+    ],
 )
 def test_bad_columns_are_refused(columns):
     with pytest.raises(ValueError):

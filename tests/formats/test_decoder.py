@@ -133,3 +133,63 @@ def test_anything_at_all_is_either_read_or_rejected(message, decoder, key):
         sensor.encode() and isinstance(moment, int) and abs(speed) < float("inf") for sensor, moment, speed in readings
     )
     assert all(json.loads(dead_letter(rejection, "t", 0))["reason"] for rejection in rejections)
+
+
+WHO = {"sensor_id": "7", "timestamp": MOMENT}
+LANES = [{"speed": 40, "count": 2}, {"speed": 60, "count": "3"}, {"speed": 60, "count": 3}]
+LANE_FORMS = {
+    "our own": ({}, WHO | {"lanes": LANES}),
+    "a star": ({"speed_field": "ways.*.speed", "count_field": "ways.*.count"}, WHO | {"ways": LANES}),
+    "arrays side by side": ({"speed_field": "v.*", "count_field": "n.*"}, WHO | {"v": [40, 60, 60], "n": [2, 3, 3]}),
+    "an envelope": ({"readings_field": "ways", "count_field": "count"}, WHO | {"ways": LANES}),
+    "envelopes": ({"readings_field": "ways", "count_field": "count"}, [WHO | {"ways": LANES}]),
+    "rows": (
+        {"count_field": "count", "lane_field": "way"},
+        [WHO | lane | {"way": n} for n, lane in enumerate(LANES, 1)],
+    ),
+}
+
+
+def weighed(message, **rules):
+    readings, rejections = [], []
+    mapped(**rules).decode(json.dumps(message).encode(), None, 0, 7, readings, rejections)
+    return [(one.sensor, one.time, one.speed, one.vehicles, one.lane) for one in readings], rejections
+
+
+@pytest.mark.parametrize("form", LANE_FORMS)
+def test_lanes_in_any_form_are_the_same_readings(form):
+    rules, message = LANE_FORMS[form]
+    assert weighed(message, **rules) == ([("7", MOMENT, *lane) for lane in ((40, 2, 1), (60, 3, 2), (60, 3, 3))], [])
+
+
+def test_a_lane_without_vehicles_is_no_reading_and_a_bad_lane_costs_only_itself():
+    lanes = [{"speed": "n/a", "count": 0}, {"speed": None}, {"speed": 50, "count": "many"}, 5, {"speed": 50}]
+    readings, rejections = weighed(WHO | {"lanes": lanes})
+    assert [reading[2] for reading in readings] == [-1, -1, 50]
+    assert [(one.reason, one.detail[:7]) for one in rejections] == [
+        ("bad_count", "lane 3:"),
+        ("not_an_object", "lane 4:"),
+    ]
+
+
+def test_counts_and_lanes_beside_a_speed_are_ignored_unless_named():
+    assert weighed(WHO | {"speed": 50, "count": 0, "lane": 2, "lanes": LANES}) == ([("7", MOMENT, 50, 1, 0)], [])
+
+
+def test_an_id_in_several_fields_is_joined():
+    message = {"road": {"name": "A1"}, "km": 12, "timestamp": MOMENT, "speed": 50}
+    assert weighed(message, sensor_field=["road.name", "km"])[0][0][0] == "A1/12"
+    assert weighed(message, sensor_field=["road", "km"])[1][0].reason == "bad_sensor_id"
+    assert weighed(message, sensor_field=["km", "way"])[1][0].reason == "missing_field"
+
+
+@given(JSON, JSON, st.sampled_from(list(LANE_FORMS.values())))
+def test_no_lanes_can_make_the_decoder_fail(lanes, count, form):
+    message = WHO | {
+        "lanes": [lanes, {"speed": 5, "count": count, "lane": lanes}],
+        "ways": lanes,
+        "v": lanes,
+        "n": count,
+    }
+    readings, _ = weighed(message, **form[0])
+    assert all(0 <= vehicles < 1e18 and 0 <= lane < 2**16 for *_, vehicles, lane in readings)

@@ -196,3 +196,22 @@ def test_the_chosen_lambda_is_within_one_percent_of_the_best(name):
     train, validation, test = split(np.load(real(f"{name}.npz"))["speed"])
     best = min(rmse(Tatsi(20, 2.0**power).fit(train, validation=validation), test) for power in range(-20, 1, 2))
     assert rmse(Tatsi(20).fit(train, validation=validation), test) <= 1.01 * best
+
+
+def test_the_reported_loss_is_that_of_the_factors_that_are_returned():
+    speeds = np.random.default_rng(0).uniform(20, 80, (5, 4, 12))
+    speeds[0, 1] = np.nan
+    model = Tatsi(rank=3, regularization=0.5, max_iter=2).fit(speeds)
+    errors = np.abs(speeds - predict(model.factors_))
+    sensor, day, slot = ((factor**2).sum(axis=1) for factor in model.factors_)
+    costs = np.where(errors <= 1, 2 * errors**2, errors + errors**2) + 0.5 * (
+        sensor[:, None, None] + day[:, None] + slot
+    )
+    assert model.loss_ == pytest.approx(np.nanmean(costs), rel=1e-4)
+
+
+def test_many_exact_zeros_get_a_warning():
+    speeds = np.full((3, 4, 6), 50.0)
+    speeds[0, 0] = 0
+    with pytest.warns(UserWarning, match="6 of 72 speeds are exactly 0"):
+        Tatsi(rank=1, max_iter=2).fit(speeds)

@@ -1,5 +1,6 @@
 import csv
 import json
+from datetime import datetime
 
 import jsonschema
 import numpy as np
@@ -10,6 +11,7 @@ from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import Settings
 from tests.support.data import MONDAY, reading, real, stamp, write_csv
+from tests.support.pems import pems_means
 from tests.support.rig import undisturbed, until
 
 
@@ -179,3 +181,23 @@ def test_replay_sends_in_time_order(rig, feed):
     for partition in range(rig.partitions):
         times = [json.loads(r.value)["timestamp"] for r in rig.records(rig.input) if r.partition == partition]
         assert times == sorted(times) != []
+
+
+def test_the_real_pems_file_gives_weighted_means_from_the_file_and_through_kafka(rig, cli):
+    path = real("raw/pems_raw_2012_01_23.txt.gz")
+    means, quiet = pems_means(path), {"stuck_after": "0s", "screen_spikes": False}
+    rig.configure(time={"slot": "5m"}, input={"unit": "mph"}, sensors=quiet, output={"include_observed": True})
+    rig.start()
+
+    def observed(values):
+        slots = (int(datetime.fromisoformat(value["timestamp"]).timestamp()) // 300 for value in values)
+        cells = zip(values, slots, strict=True)
+        return {(v["sensor_id"], slot): float(v["speed"]) for v, slot in cells if v["source"] == "observed"}
+
+    flags = ("--preset", "pems-raw", "--config", rig.config())
+    table = cli("impute", path, "--live", "-o", "-", *flags).stdout
+    assert observed(list(csv.DictReader(table.splitlines()))) == pytest.approx(means, abs=1e-3)
+    cli("replay", path, "--speed", "max", "--batch", "50", *flags)
+    rig.finish(read_feed([path], Settings(input={"preset": "pems-raw"})))
+    until(lambda: len(observed(rig.messages())) == len(means))
+    assert observed(rig.messages()) == pytest.approx(means, abs=1e-3) and len(means) > 1000

@@ -69,6 +69,10 @@ def _window(window: State) -> State:
     return window | {"days": days}
 
 
+def _plain(readings: int) -> State:
+    return {"counts": np.ones(readings, np.float32), "lanes": np.zeros(readings, np.uint16)}
+
+
 def _merger(receipts: State, slot_ms: int) -> State:
     """Receipts were (row, milliseconds into the slot or -1, the speed's bits), by slot."""
     by_closing: dict[int, list[Array]] = {}
@@ -87,6 +91,7 @@ def _merger(receipts: State, slot_ms: int) -> State:
                 "starts": frozen(np.append(starts, len(keys)).astype(np.int32)),
                 "ticks": frozen(np.where(offsets < 0, 0, 1 + offsets * 65_535 // slot_ms).astype(np.uint16)),
                 "speeds": frozen(bits.astype(np.int32).view(np.float32)),
+                **_plain(0),
             }
     return shelves
 
@@ -95,6 +100,7 @@ def _queue(*queues: State) -> State:
     firsts = np.cumsum([0, *(len(queue["names"]) for queue in queues)])
     codes = np.concatenate([queue["codes"] + first for queue, first in zip(queues, firsts, strict=False)])
     columns = {key: np.concatenate([queue[key] for queue in queues]) for key in ("slots", "times", "speeds")}
+    columns |= _plain(len(codes))
     return columns | {"names": [name for queue in queues for name in queue["names"]], "codes": codes.astype(np.int32)}
 
 
@@ -124,7 +130,7 @@ def _engine(old: State, slot_ms: int, unbroken: int) -> State:
         "screen": old["screen"] | {"records": records},
         "ledger": {"proposed": None, "early": [], "closed": closed, "unlisted": True, "doubtful": [], "floor": 0},
         "due": _queue(old["on_time"], old["strangers"]),
-        "late": old["late"],
+        "late": _queue(old["late"]),
         "model": _model(old["tracker"]),
         "refits": _refits(old["refits"]),
     }
@@ -141,6 +147,7 @@ def _pile(rows: list[list[object]]) -> State:
         "offsets": np.array(offsets, np.int64),
         "record_times": zeros,
         "moves": zeros.copy(),
+        **_plain(len(rows)),
     }
 
 

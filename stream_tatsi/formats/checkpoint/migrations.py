@@ -1,7 +1,8 @@
 """The chain of migrations. A checkpoint of any released format passes through every later step, in order.
 
 A step takes a shard's state as one format stored it and returns it as the next does. It must use nothing
-from the engine or the model, which will go on changing after the step has been written.
+from the engine or the model, which will go on changing after the step has been written. From format 2 on,
+the state may be a saved `Imputer`, which has "engine" and nothing else.
 """
 
 from collections.abc import Callable

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.engine.readings import Readings
+from stream_tatsi.engine.readings import Readings, unweighted
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.settings import Settings
@@ -21,6 +21,8 @@ class Feed:
     settings: Settings  # with whatever the files said of slot, zone and unit
     summary: Summary = field(default_factory=Summary)
     groups: list[str] | None = None  # each sensor's value in the column to partition by
+    counts: Floats | None = None  # these two take no memory where the files have neither
+    lanes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -35,10 +37,14 @@ class Feed:
         return range(grid.slot_of(int(self.times[0])), grid.slot_of(int(self.times[-1])) + 1)
 
     def only(self, which: Array | slice) -> "Feed":
-        return replace(self, sensors=self.sensors[which], times=self.times[which], speeds=self.speeds[which])
+        columns = {name: getattr(self, name) for name in ("sensors", "times", "speeds", "counts", "lanes")}
+        return replace(self, **{name: column[which] for name, column in columns.items() if column is not None})
 
     def readings(self, part: slice) -> Readings:
-        return Readings(self.ids[self.sensors[part]], self.times[part], self.speeds[part])
+        counts, lanes = unweighted(len(times := self.times[part]))
+        counts = counts if self.counts is None else self.counts[part]
+        lanes = lanes if self.lanes is None else self.lanes[part]
+        return Readings(self.ids[self.sensors[part]], times, self.speeds[part], counts, lanes)
 
     def stretches(self, size: int) -> Iterator[tuple[slice, int]]:
         """Runs of whole slots with about `size` readings, each with the time at which its last slot ends."""

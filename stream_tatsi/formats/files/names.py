@@ -1,10 +1,16 @@
-"""What columns are usually called."""
+"""What a column's name says about it. Names only propose: `columns/` checks them against the data."""
 
 import re
+import unicodedata
+from functools import lru_cache
 
 SENSOR, TIME, DATE, SPEED = "sensor", "time", "date", "speed"
+YEAR, MONTH, DAY, HOUR, MINUTE, SECOND, SLOT = "year", "month", "day", "hour", "minute", "second", "slot"
+LANE, DIRECTION, ROW, OBSERVED = "lane", "direction", "row", "observed"
 
 _THINGS = "sensor|link|station|detector|segment|site|road|device|loop|location|section|tmc|vds|edge|way|xdseg"
+_NUMBERED = "(?:id|no|nr|num|number|index|idx|code)?"
+# Whole names, as `plain` gives them.
 _PATTERNS = {
     SENSOR: rf"id|sid|(?:{_THINGS})(?:id|code|no|nr|number|key)?",
     TIME: r"time|timestamp|datetime|ts|tstamp|dataasof|asof|epoch|zeit|uhrzeit|zeitstempel|heure|hora"
@@ -16,8 +22,51 @@ _PATTERNS = {
     SPEED: r"(?:avg|average|mean|current|median|traffic|vehicle|measured|observed)?"
     r"(?:speed|spd|velocity|geschwindigkeit|vitesse|velocidad)(?:avg|average|mean|value)?"
     r"(?:in)?(?:mph|kmh|kph|kmph)?|(?:avg|mean|v)?(?:mph|kmh|kph)",
+    YEAR: "year|yr|yyyy|jahr|annee|ano|anno|jaar|vuosi|年",
+    MONTH: "month|mon|mo|m|monat|mois|mes|mese|maand|kuukausi|月",
+    DAY: rf"(?:day|date){_NUMBERED}|dayofmonth|dd|d|tag|jour|dia|giorno|dag|paiva|日",
+    HOUR: "hour|hr|hh|h|hourofday|stunde|heure|hora|ora|uur|tunti|時|时",
+    MINUTE: "minutes?|min|mm|mi|minuteofday|minuto|minuut|minuutti|分",
+    SECOND: "seconds?|sec|ss|seconds?ofday|sekunde|seconde|segundo|秒",
+    SLOT: rf"(?:time)?(?:slot|step|period|interval|window|bin){_NUMBERED}|time{_NUMBERED}|t",
+    LANE: rf"(?:lane|spur|fahrstreifen|voie|carril|corsia|rijstrook|kaista|车道|車道){_NUMBERED}"
+    rf"|(?:vehicle|veh|length)?(?:class|category){_NUMBERED}|(?:vehicle|veh)type",
+    DIRECTION: rf"(?:travel)?(?:dir|direction|richtung|fahrtrichtung|sens|sentido|richting|suunta|方向){_NUMBERED}"
+    r"|directionoftravel|heading|bound",
+    ROW: rf"|index|unnamed0|indexlevel0|(?:row|record|object|serial){_NUMBERED}|id|fid|oid|no|nr|key|pk",
+    OBSERVED: "(?:pct|percent)?observed(?:pct|percent)?",
 }
 _CONTRACT = {SENSOR: "sensorid", TIME: "timestamp", SPEED: "speed"}
+
+# Words within names.
+_SPEED_WORDS = re.compile(
+    r"\b(?:speeds?|spd|velocity|vitesse|velocidade?|velocita|snelheid|hastighe[td]|fart|nopeus|predkosc|rychlost|hız"  # noqa: RUF001
+    r"|скорость|mph|kph|kmph|kmh|km h)\b|geschwindigkeit|snelheid|nopeus|速度|车速|車速|時速|时速|속도"
+)
+_NOT_THE_MEAN = re.compile(
+    r"\b(?:limit|max|maximum|min|minimum|free|freeflow|ff|ref|reference|historic|historical|typical|posted|std|stdev"
+    r"|stddev|sd|var|variance|deviation|percentile|p ?\d\d|85|85th|v85|bin|class|unit|units|ratio|quality|count)\b"
+)
+_COUNT_WORDS = re.compile(
+    r"\b(?:flows?|volumes?|vol|counts?|vehicles|veh|vph|anzahl|debit|intensidad|intensiteit|flusso|antal)\b"
+    r"|verkehrsstarke|流量|交通量|교통량"
+)
+_OTHER_MEASURES = re.compile(
+    r"\b(?:occupancy|occ|belegung|ocupacion|density|headway|travel ?time|duration|delay|length|distance|observed"
+    r"|samples|points|vmt|vht|temperature|temp|lat|latitude|lon|lng|longitude|quality|confidence|status)\b|%|占有率"
+)
+_ID_WORDS = re.compile(rf"\b(?:id|code|key|name|no|nr|number|det|detid|{_THINGS}|messstelle|detektor|capteur)\b")
+
+
+@lru_cache(maxsize=1024)
+def _words(name: str) -> str:
+    """
+    >>> _words("avgSpeed_km/h"), _words("Débit2")
+    ('avg speed km h', 'debit 2')
+    """
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=\d)(?=[A-Z])", " ", name)
+    bare = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", parted)))
+    return re.sub(r"[^\w%]+|_+", " ", bare.casefold()).strip()
 
 
 def plain(name: str) -> str:
@@ -28,33 +77,64 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def is_a(role: str, name: str) -> bool:
+    return bool(re.fullmatch(_PATTERNS[role], plain(name if name.isascii() else _words(name))))
+
+
 def matches(role: str, header: list[str]) -> list[int]:
     """Columns that may play a role. The product's own name for it settles any doubt."""
-    names = [plain(name) for name in header]
-    own = [at for at, name in enumerate(names) if name == _CONTRACT.get(role)]
-    return own or [at for at, name in enumerate(names) if re.fullmatch(_PATTERNS[role], name)]
+    own = [at for at, name in enumerate(header) if role in _CONTRACT and plain(name) == _CONTRACT[role]]
+    return own or [at for at, name in enumerate(header) if is_a(role, name)]
+
+
+def mentions_speed(name: str) -> bool:
+    """A measured speed, and not a limit, a percentile or a spread."""
+    words = _words(name)
+    unqualified = re.sub(r"\b\d+ ?min\b", "", words)
+    return bool(_SPEED_WORDS.search(words)) and not _NOT_THE_MEAN.search(unqualified) and not _COUNT_WORDS.search(words)
+
+
+def mentions_count(name: str) -> bool:
+    return bool(_COUNT_WORDS.search(_words(name))) and "free flow" not in _words(name)
+
+
+def is_another_measure(name: str) -> bool:
+    words = _words(name)
+    return not mentions_speed(name) and any(
+        kind.search(words) for kind in (_SPEED_WORDS, _COUNT_WORDS, _OTHER_MEASURES)
+    )
+
+
+def mentions_id(name: str) -> bool:
+    return bool(_ID_WORDS.search(_words(name)))
+
+
+def lane_in(name: str) -> tuple[str, str] | None:
+    """A lane's number, and any other numbers in the name, which may be a station's.
+
+    >>> lane_in("Lane 2 Speed (mph)"), lane_in("401_lane2_speed")
+    (('2', ''), ('2', '401'))
+    """
+    found = re.search(r"\b(?:lane|ln|spur|voie|carril) (\d+)\b", words := _words(name))
+    return found and (found[1], " ".join(re.findall(r"\d+", words.replace(found[0], ""))))
 
 
 def unit_in(name: str) -> str | None:
-    found = re.search(r"(kmh|kph|kmph|mph)$", plain(name))
-    return found and ("mph" if found[1] == "mph" else "km/h")
+    """
+    >>> unit_in("speed_mph_mean"), unit_in("Speed (km/h)"), unit_in("Triumph Rd"), unit_in("v (m/s)")
+    ('mph', 'km/h', None, 'm/s')
+    """
+    words = _words(name)
+    if (
+        re.search(r"\b(?:speed|avg|mean|v)?(?:in)?mph\b|\bmi h\b|\bmiles per hour\b", words)
+        or plain(name) == "speedmph"
+    ):
+        return "mph"
+    if re.search(r"(?:kmh|kph|kmph)\b|\bkm (?:h|hr|u|t|per hour)\b", words):
+        return "km/h"
+    return "m/s" if re.search(r"\b(?:m s|mps)\b", words) else None
 
 
 def looks_like_time(cell: str) -> bool:
-    text = cell.strip()
+    text = cell.strip()[:64]
     return bool(re.search(r"\d[-/.]\w+[-/.]\d|\d:\d\d", text) or re.fullmatch(r"\d{9,19}(\.\d+)?", text))
-
-
-def header_row(rows: list[list[str]], given: list[str]) -> tuple[int, tuple[int, ...]]:
-    """Which of a file's first rows is its header, and a score for comparing ways to split the file."""
-    wanted = {plain(name) for name in given}
-    filled = [(at, cells) for at, row in enumerate(rows) if (cells := [cell for cell in row if cell.strip()])]
-    best: tuple[int, tuple[int, ...]] = (0, (-1,))
-    for n, (at, cells) in enumerate(filled[:50]):
-        roles = sum(bool(matches(role, cells)) for role in _PATTERNS) + len(wanted & set(map(plain, cells)))
-        above_data = n + 1 < len(filled) and any(map(looks_like_time, filled[n + 1][1][:20]))
-        is_data = any(map(looks_like_time, cells[:1]))
-        score = (len(cells) > 1 and not is_data, roles + above_data, above_data, len(cells))
-        if score > best[1]:
-            best = at, score
-    return best

@@ -1,99 +1,37 @@
 """The one way in for data files."""
 
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from datetime import UTC, timedelta
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-import fastexcel
 import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
+from stream_tatsi.arrays import Ints
 from stream_tatsi.engine.time.slots import LATEST_MS, MILLISECOND, to_ms
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files import names, timeline
-from stream_tatsi.formats.files.binary import open_parquet, open_workbook
+from stream_tatsi.formats.files import names, plausibility, timeline
+from stream_tatsi.formats.files.columns.layout import Layout, LayoutFinder, id_in_name
+from stream_tatsi.formats.files.columns.sample import Sample
+from stream_tatsi.formats.files.columns.when import parse_start
+from stream_tatsi.formats.files.containers.binary import open_parquet, open_workbook
+from stream_tatsi.formats.files.containers.kinds import TENSOR_KINDS, explained, files_in, kind_of
+from stream_tatsi.formats.files.containers.matrix import as_tensor, is_matrix
+from stream_tatsi.formats.files.containers.pandas_hdf5 import open_frame
+from stream_tatsi.formats.files.containers.tensors import Tensor, open_tensor
+from stream_tatsi.formats.files.containers.text import open_text
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.files.layout import find_column, find_layout
 from stream_tatsi.formats.files.rows import Gatherer, Rows
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.files.tensors import Tensor, first_moment, open_tensor
-from stream_tatsi.formats.files.text import open_text
+from stream_tatsi.formats.files.table import CHUNK_CELLS, Table, frame_table
 from stream_tatsi.formats.time_text import DAY_MS
-from stream_tatsi.settings import Settings, changed, show_duration
+from stream_tatsi.setting_types import each, show_duration
+from stream_tatsi.settings import Settings, changed
 
-_SUFFIXES = {
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".gz",
-    ".jsonl",
-    ".ndjson",
-    ".json",
-    ".parquet",
-    ".xlsx",
-    ".npy",
-    ".npz",
-    ".mat",
-}
-_SIGNATURES = {
-    b"PAR1": "parquet",
-    b"\x93NUMPY": "npy",
-    b"MATLAB 7.3": "hdf5",
-    b"MATLAB": "mat",
-    b"\x89HDF": "hdf5",
-    b"\xd0\xcf\x11\xe0": "workbook",
-}
-TENSOR_KINDS = ("npy", "npz", "mat", "hdf5")
-_LIBRARY_ERRORS = (OSError, EOFError, ValueError, TypeError, zlib.error, zipfile.BadZipFile,
-                   pl.exceptions.PolarsError, fastexcel.FastExcelError)  # fmt: skip
-
-
-@contextmanager
-def explained(path: Path) -> Iterator[None]:
-    """Turns the many ways in which libraries refuse a file into one message."""
-    try:
-        yield
-    except InputError:
-        raise
-    except _LIBRARY_ERRORS as error:
-        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        raise InputError(f"Cannot read {path}: {cause}. Is the file whole, and what its name says?") from error
-
-
-def kind_of(path: Path) -> str:
-    """By content, since names lie."""
-    with path.open("rb") as file:
-        opening = file.read(16)
-    if opening.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            members = archive.namelist()
-        if all(member.endswith(".npy") for member in members):
-            return "npz"
-        if not any(member.startswith("xl/") for member in members):
-            raise InputError(f"{path} is a zip archive. Unpack it, and give the folder.")
-        return "workbook"
-    return next((kind for start, kind in _SIGNATURES.items() if opening.startswith(start)), "text")
-
-
-def _files(paths: Sequence[Path]) -> list[Path]:
-    found = []
-    for path in paths:
-        if path.is_dir():
-            inside = [file for file in sorted(path.rglob("*")) if file.suffix.lower() in _SUFFIXES]
-            visible = [file for file in inside if not any(p[0] in ".~" for p in file.relative_to(path).parts)]
-            if not visible:
-                raise InputError(f"{path} holds no data files ({', '.join(sorted(_SUFFIXES))}).")
-            found += [file for file in visible if file.is_file()]
-        elif path.is_file():
-            found.append(path)
-        else:
-            raise InputError(f"{path} is not a file or a folder." if path.exists() else f"{path} does not exist.")
-    return found
+_FRAME = "the frame"
 
 
 class _Reader:
@@ -102,6 +40,8 @@ class _Reader:
         self._summary = Summary(several)
         self._gatherer = Gatherer(settings, self._summary)
         self._written_zone: str | None = None
+        self._layouts: dict[tuple[str, ...], Layout] = {}
+        self._guesses = plausibility.Guesses(slot=adapt and "slot" not in settings.time.model_fields_set)
 
     @property
     def settings(self) -> Settings:
@@ -126,23 +66,52 @@ class _Reader:
             self._summary.note(f"Keeping the {key} {held} from the settings, not {shown}, {why}.")
 
     def add(self, path: Path) -> None:
-        self._summary.begin(path)
+        self._summary.begin(path.name)
         kind, files = kind_of(path), self.settings.files
         if kind in TENSOR_KINDS:
-            self._add_tensor(path, open_tensor(path, kind, self.settings))
+            frame = open_frame(path, files.variable) if kind == "hdf5" else None
+            self._add_tensor(path, frame or open_tensor(path, kind, self.settings))
             return
-        given = [name for name in (files.sensor_column, files.time_column, files.speed_column) if name]
+        given = [name for names in (files.sensor_column, files.time_column, files.speed_column) for name in each(names)]
         if kind == "parquet":
             table = open_parquet(path)
         elif kind == "workbook":
             table = open_workbook(path, files.sheet, given, self._summary)
         else:
             table = open_text(path, files, given, self._summary)
-        layout = find_layout(path, table, self.settings, self._summary)
-        if unit := names.unit_in(table.header[layout.speeds[0][0]]):
+        if is_matrix(table, self.settings):
+            self._add_tensor(path, as_tensor(path, table, self.settings, self._summary))
+        else:
+            self.add_table(str(path), table)
+
+    def add_frame(self, frame: pl.DataFrame) -> Layout:
+        self._summary.begin(_FRAME)
+        if frame.is_empty():
+            raise InputError("The frame is empty.")
+        layout = self.add_table(_FRAME, frame_table(frame.lazy()))
+        zone = getattr(frame.dtypes[layout.when.columns[0]], "time_zone", None)
+        if zone and zone != "UTC":
+            self._suggest("time", "timezone", zone, "as the frame says")
+        return layout
+
+    def add_table(self, source: str, table: Table) -> Layout:
+        sample, header = Sample(source, table), tuple(table.header)
+        # Files with one header are read alike, so that an id does not depend on what a file happens to hold.
+        layout = self._layouts.get(header) or LayoutFinder(sample, self.settings, self._summary).find()
+        if layout.sensor and table.has_header and not layout.when.rolls_over:
+            self._layouts[header] = layout
+        self._guesses.speeds |= not layout.speeds_are_named
+        if (unit := names.unit_in(name := table.header[layout.speeds[0]])) == "m/s":
+            self._summary.warn(f"{name!r} seems to be in m/s, which --unit does not offer. Convert it to km/h first.")
+        elif unit:
             self._suggest("input", "unit", unit, "as the header says")
-        group = None if self._group_column is None else find_column(path, table, self._group_column)
-        self._gatherer.add_table(table, layout, group)
+        own_id = None if layout.sensor or layout.sensors else id_in_name(source, self.settings)
+        if own_id is not None and not (self.settings.files.sensor_id or self.settings.files.sensor_pattern):
+            self._guesses.named_after_files.add(own_id)
+        group = None if self._group_column is None else sample.named(self._group_column, "--partition-by").at
+        del sample
+        self._gatherer.add_table(table, layout, own_id, group)
+        return layout
 
     def _add_tensor(self, path: Path, tensor: Tensor) -> None:
         if self._group_column is not None:
@@ -151,19 +120,28 @@ class _Reader:
             if key in tensor.described:
                 self._suggest(section, key, tensor.described[key], "as the file says")
         self._written_zone = tensor.described.get("timezone", self._written_zone)
+        self._guesses.speeds |= "unit" not in tensor.described
+        times = self._steps(path, tensor) if tensor.times is None else tensor.times
+        codes = np.array([self._gatherer.code(sensor) for sensor in tensor.ids], np.int32)
+        size = CHUNK_CELLS // len(codes) + 1
+        for day, first in product(range(tensor.speeds.shape[1]), range(0, len(times), size)):
+            speeds = tensor.speeds[:, day, first : first + size].T.astype(np.float32)
+            slot, sensor = np.nonzero(~np.isnan(speeds))
+            zeros, moments = np.zeros(len(slot), np.int32), times[first + slot] + day * DAY_MS
+            local = np.full(len(slot), not tensor.in_utc)
+            self._gatherer.add(Rows(codes[sensor], zeros, moments, local, speeds[slot, sensor], zeros), {})
+
+    def _steps(self, path: Path, tensor: Tensor) -> Ints:
+        """The times of a tensor's first day, on the local clock."""
         if tensor.slot_seconds is not None:
             self._suggest("time", "slot", f"{tensor.slot_seconds}s", "as the tensor has it")
         elif "slot" not in self.settings.time.model_fields_set:
             raise InputError(f"{path} does not say how long its steps are. Give --slot, such as --slot 5m.")
+        if tensor.start is None:
+            raise InputError(f"{path} does not say when it begins. Give --start, such as --start 2016-08-01.")
         step = 1000 * tensor.slot_seconds if tensor.slot_seconds else self.settings.time.slot // MILLISECOND
-        start = to_ms(first_moment(path, tensor, self.settings).replace(tzinfo=UTC))
-        codes = np.array([self._gatherer.code(sensor) for sensor in tensor.ids], np.int32)
-        for day in range(tensor.speeds.shape[1]):
-            speeds = tensor.speeds[:, day].T.astype(np.float32)
-            slot, sensor = np.nonzero(~np.isnan(speeds))
-            zeros = np.zeros(len(slot), np.int32)
-            times = start + day * DAY_MS + slot * step
-            self._gatherer.add(Rows(codes[sensor], zeros, times, zeros == 0, speeds[slot, sensor], zeros), {})
+        start = to_ms(parse_start(tensor.start, self.settings).replace(tzinfo=UTC))
+        return start + step * np.arange(tensor.speeds.shape[2])
 
     def _drop(self, rows: Rows, which: Any, reason: str) -> None:
         if which.any():
@@ -203,7 +181,11 @@ class _Reader:
         renumber[[codes[sensor] for sensor in ids]] = np.arange(len(ids))
         groups = [self._gatherer.groups.get(codes[sensor], "") for sensor in ids] if self._group_column else None
         columns = (renumber[rows.sensors], rows.times, rows.speeds)
-        return Feed(np.array(ids, object), *columns, self.settings, self._summary, groups)
+        feed = Feed(np.array(ids, object), *columns, self.settings, self._summary, groups, rows.counts, rows.lanes)
+        del rows
+        self._summary.unread = sorted(sensor for sensor, code in codes.items() if not used[code])
+        plausibility.check(feed, self._guesses)
+        return feed
 
 
 def read_feed(
@@ -213,9 +195,16 @@ def read_feed(
 
     With `adapt`, a slot, zone or unit that the user has not set is taken from the data.
     """
-    files = _files(paths)
+    files = files_in(paths)
     reader = _Reader(settings, group_column, adapt, len(files) > 1)
     for path in files:
         with explained(path):
             reader.add(path)
     return reader.finish()
+
+
+def read_frame(frame: pl.DataFrame, settings: Settings) -> tuple[Feed, Layout]:
+    """As `read_feed`, and how the frame is laid out."""
+    reader = _Reader(settings, None, adapt=True, several=False)
+    layout = reader.add_frame(frame)
+    return reader.finish(), layout

@@ -1,21 +1,26 @@
 """Gathers rows from every file into compact columns, skipping those that hold no reading."""
 
 from dataclasses import dataclass, fields
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.engine.outcomes import Outcome, judge_speeds
-from stream_tatsi.engine.readings import as_speeds
+from stream_tatsi.engine.readings import as_counts, as_speeds, lane_number, unweighted
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files.layout import MISSING, Layout
+from stream_tatsi.formats.files.columns.layout import Layout
+from stream_tatsi.formats.files.columns.when import HEADER
 from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, mapped
-from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.files.table import Table
+from stream_tatsi.formats.files.summary import NOT_A_NUMBER, TOO_FAST, UNREADABLE_TIME, Summary
+from stream_tatsi.formats.files.table import MISSING, Table
+from stream_tatsi.formats.time_text import DAY_MS
 from stream_tatsi.settings import Settings
 
 MAX_SENSORS = 1_000_000
+_HOUR_MS = 3_600_000
 
 
 @dataclass
@@ -26,11 +31,31 @@ class Rows:
     local: Array
     speeds: Floats
     lines: Array
+    counts: Floats | None = None
+    lanes: Array | None = None
 
     def keep(self, which: Array) -> None:
         """One column at a time, to keep the peak of memory low."""
         for field in fields(self):
-            setattr(self, field.name, getattr(self, field.name)[which])
+            if (column := getattr(self, field.name)) is not None:
+                setattr(self, field.name, column[which])
+
+
+class _Chunk(NamedTuple):
+    cells: dict[int, pl.Series]  # by column
+    values: list[pl.Series]  # the columns of speeds end to end, and those of counts if there are any
+    lines: Array
+
+
+def _numbers(text: pl.Series) -> Array:
+    # No speed reaches a thousand, so a comma can only be a decimal mark.
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
+
+
+def _joined(parts: list[pl.Series]) -> pl.Series:
+    if len(parts) == 1:
+        return parts[0]
+    return reduce(lambda left, right: left + "/" + right, parts).str.replace(r"^/+$", "")
 
 
 class Gatherer:
@@ -39,7 +64,8 @@ class Gatherer:
         self.stamps = StampReader(settings.input, summary)
         self.codes: dict[str, int] = {}
         self.groups: dict[int, str] = {}  # each sensor's first value in the column to partition by
-        self._parts: dict[str, list[Array]] = {field.name: [] for field in fields(Rows)}
+        self._parts: dict[str, list[Any]] = {field.name: [] for field in fields(Rows)}
+        self._sizes: list[int] = []
 
     def code(self, sensor: str) -> int:
         if not 0 < len(sensor) <= self.settings.input.max_id_length:
@@ -48,44 +74,81 @@ class Gatherer:
             raise InputError(f"There are over {MAX_SENSORS:,} different ids. Is --sensor-column right?")
         return self.codes.setdefault(sensor, len(self.codes))
 
-    def add_table(self, table: Table, layout: Layout, group: int | None) -> None:
-        extra = [layout.date, layout.sensor, group, *(at for at, _ in [*layout.speeds, *layout.conditions])]
-        wanted = list(dict.fromkeys([layout.time, *(at for at in extra if at is not None)]))
-        for columns, lines in table.chunks(wanted):
-            cells = {
-                at: column.str.strip_chars().str.strip_chars("\0") for at, column in zip(wanted, columns, strict=True)
-            }
-            filled = np.logical_or.reduce([(column != "").to_numpy() for column in cells.values()])
+    def add_table(self, table: Table, layout: Layout, own_id: str | None, group: int | None) -> None:
+        """`own_id` is for a file of one sensor."""
+        named = [*layout.when.columns, *layout.sensor, *layout.lane, group, *(at for at, _ in layout.conditions)]
+        singles = list(dict.fromkeys(at for at in named if at is not None and at != HEADER))
+        groups, first = (
+            [*([at] for at in singles), layout.speeds, *[layout.counts] * bool(layout.counts)],
+            len(self._sizes),
+        )
+        ids = layout.sensors or ([] if own_id is None else [own_id] * len(layout.speeds))
+        codes = np.array([self.code(sensor) for sensor in ids], np.int32)
+        self._summary.counts_cells |= len(layout.speeds) > 1
+        for columns, lines in table.chunks(groups):
+            columns = [column.str.strip_chars().str.strip_chars("\0") for column in columns]
+            filled = np.logical_or.reduce([(c != "").to_numpy().reshape(-1, len(lines)).any(axis=0) for c in columns])
+            if not filled.all():
+                columns = [column.filter(np.tile(filled, len(column) // len(lines))) for column in columns]
             if filled.any():
-                cells = {at: column.filter(filled) for at, column in cells.items()}
-                self._add_chunk(cells, self._summary.numbered(lines[filled]), layout, group)
+                cells, lines = dict(zip(singles, columns, strict=False)), self._summary.numbered(lines[filled])
+                self._add_chunk(_Chunk(cells, columns[len(singles) :], lines), layout, codes, group)
+        if layout.when.rolls_over:
+            self._roll_over(first)
 
-    def _add_chunk(self, cells: dict[int, pl.Series], lines: Array, layout: Layout, group: int | None) -> None:
-        stamps = self.stamps.read(cells[layout.time], None if layout.date is None else cells[layout.date])
+    def _add_chunk(self, chunk: _Chunk, layout: Layout, codes: Array, group: int | None) -> None:
+        (cells, (text, *counted), lines), copies = chunk, len(layout.speeds)
+
+        def spread(column: Array) -> Array:
+            return column if copies == 1 else np.tile(column, copies)
+
+        places = np.repeat(np.arange(copies), len(lines))  # each speed's column
+        if layout.times:
+            wide = {at: cells[at].gather(spread(np.arange(len(lines)))) for at in layout.when.columns if at != HEADER}
+            stamps = layout.when.read(wide | {HEADER: pl.Series(layout.times).gather(places)}, self.stamps)
+        else:
+            stamps = Stamps(*map(spread, layout.when.read(cells, self.stamps)))
         ruled_out = np.zeros(len(lines), np.bool_)
         for at, condition in layout.conditions:
             ruled_out |= ~mapped(cells[at], condition.holds, pl.Boolean).to_numpy()
-        if layout.sensor is None:
-            sensors = np.repeat(np.array([self.code(name) for _, name in layout.speeds], np.int32), len(lines))
-        else:
-            sensors = mapped(cells[layout.sensor], self.code, pl.Int32).to_numpy()
+        ids = _joined([cells[at] for at in layout.sensor]) if layout.sensor else None
+        sensors = codes[places] if ids is None else spread(mapped(ids, self.code, pl.Int32).to_numpy())
         if group is not None:
-            for code, at in zip(*np.unique(sensors[: len(lines)], return_index=True), strict=True):
-                self.groups.setdefault(int(code), cells[group][int(at)])
-        if (copies := len(layout.speeds)) > 1:
-            stamps = Stamps(*(np.tile(column, copies) for column in stamps))
-            lines, ruled_out = np.tile(lines, copies), np.tile(ruled_out, copies)
-        text = pl.concat([cells[at] for at, _ in layout.speeds])
-        # No speed reaches a thousand, so a comma can only be a decimal mark.
-        speeds = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
-        blank = text.str.to_lowercase().is_in(MISSING).to_numpy()
-        problems = {
-            "ruled out by --valid-when": ruled_out,
-            "without a speed": blank,
-            "with a speed that is not a number": np.isnan(speeds),
-            "with a time that cannot be read (see --time-format)": stamps.dates == UNREADABLE,
-        }
-        self.add(Rows(sensors, *stamps, as_speeds(speeds), lines), problems)
+            for code, at in zip(*np.unique(sensors, return_index=True), strict=True):
+                self.groups.setdefault(int(code), cells[group][int(at) % len(lines)])
+        speeds, blank = _numbers(text), text.str.to_lowercase().is_in(MISSING).to_numpy()
+        rows = Rows(sensors, *stamps, as_speeds(speeds), spread(lines))
+        problems = {"ruled out by --valid-when": spread(ruled_out)}
+        if counted:
+            rows.counts = as_counts(counts := _numbers(counted[0]))
+            unknown = counted[0].str.to_lowercase().is_in(MISSING).to_numpy()
+            problems["without vehicles, which means no reading"] = rows.counts == 0
+            problems["with a count that is not a number"] = np.isnan(counts) & ~unknown
+        problems |= {"without a speed": blank, NOT_A_NUMBER: np.isnan(speeds)}
+        problems[UNREADABLE_TIME] = stamps.dates == UNREADABLE
+        if layout.lane:
+            rows.lanes = spread(mapped(_joined([cells[at] for at in layout.lane]), lane_number, pl.UInt16).to_numpy())
+        if copies > 1 and not layout.sensors and not layout.times:
+            rows.lanes = ((0 if rows.lanes is None else rows.lanes * copies) + places + 1).astype(np.uint16)
+            there = ~(blank & unknown if counted else blank) | (places == 0)  # most stations lack some lanes
+            rows.keep(there)
+            problems = {reason: found[there] for reason, found in problems.items()}
+        self.add(rows, problems)
+
+    def _roll_over(self, first: int) -> None:
+        """In a file with no dates, a new day begins where a sensor's clock goes back."""
+        if not (times := self._parts["times"][first:]):
+            return
+        lanes = self._parts["lanes"][first:]
+        lanes = [unweighted(sum(self._sizes[first:]))[1]] if lanes[0] is None else lanes
+        columns = {"sensor": self._parts["sensors"][first:], "lane": lanes, "time": times}
+        frame = pl.DataFrame({name: np.concatenate(parts) for name, parts in columns.items()})
+        back = (pl.col("time").diff() < -_HOUR_MS).fill_null(False)
+        found = frame.select(back=back.over("sensor", "lane"), days=back.cum_sum().over("sensor", "lane"))
+        if 0 < found["back"].sum() < 0.2 * len(found):  # with more, the rows are simply not in order
+            self._summary.note("The file has no dates, so a new day begins wherever a sensor's clock goes back.")
+            days = np.split(found["days"].to_numpy().astype(np.int64), np.cumsum(self._sizes[first:-1], dtype=np.int64))
+            self._parts["times"][first:] = [part + DAY_MS * own for part, own in zip(times, days, strict=True)]
 
     def add(self, rows: Rows, problems: dict[str, Array]) -> None:
         """Keep the rows that have none of the problems. A row is counted under its first."""
@@ -96,7 +159,7 @@ class Gatherer:
             **problems,
             f"without an id of 1 to {rules.max_id_length} characters": rows.sensors < 0,
             f"with {none}, which means no reading": outcomes == Outcome.NO_READING,
-            f"faster than {rules.top_speed:g} {rules.unit}": outcomes == Outcome.IMPLAUSIBLE,
+            f"{TOO_FAST} {rules.top_speed:g} {rules.unit}": outcomes == Outcome.IMPLAUSIBLE,
         }
         self._summary.read += len(rows.lines)
         good = np.ones(len(rows.lines), np.bool_)
@@ -107,8 +170,15 @@ class Gatherer:
         rows.keep(good)
         for name, parts in self._parts.items():
             parts.append(getattr(rows, name))
+        self._sizes.append(len(rows.lines))
 
     def finish(self) -> Rows | None:
-        if not sum(map(len, self._parts["lines"])):
+        if not sum(self._sizes):
             return None
+        for at, name in enumerate(("counts", "lanes")):
+            if all(part is None for part in self._parts[name]):
+                del self._parts[name]
+            else:
+                sized = zip(self._parts[name], self._sizes, strict=True)
+                self._parts[name] = [unweighted(size)[at] if part is None else part for part, size in sized]
         return Rows(**{name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)})

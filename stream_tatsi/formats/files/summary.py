@@ -2,11 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from stream_tatsi.arrays import Array
 
-_EXAMPLES = 3
+_EXAMPLES, _NAMED = 3, 10
+# Reasons for skipping that the checks on the whole feed look at.
+NOT_A_NUMBER, TOO_FAST = "with a speed that is not a number", "faster than"
+UNREADABLE_TIME = "with a time that cannot be read (see --time-format)"
 
 
 @dataclass
@@ -16,10 +18,13 @@ class Summary:
     skipped: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    unread: list[str] = field(default_factory=list)  # sensors that have rows but no usable reading
+    counts_cells: bool = False  # whether some row had several speeds
     screened: Counter[str] = field(default_factory=Counter)  # by the engine, once it has run
     # Lines are numbered on through all the files: (the number before a file's first line, its name).
     _files: list[tuple[int, str]] = field(default_factory=list)
     _highest: int = 0
+    _warnings: dict[str, str] = field(default_factory=dict)
 
     @property
     def used(self) -> int:
@@ -29,8 +34,23 @@ class Summary:
         if text not in self.notes:
             self.notes.append(text)
 
-    def begin(self, path: Path) -> None:
-        self._files.append((self._highest, path.name))
+    def warn(self, text: str, subject: str | None = None) -> None:
+        """A doubt, with the flag that settles it. The first on each subject is kept."""
+        self._warnings.setdefault(subject or text, text)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings.values())
+
+    @property
+    def vanished(self) -> str | None:
+        named = ", ".join(self.unread[:_NAMED]) + ", ..." * (len(self.unread) > _NAMED)
+        return (
+            f"Left out for having no usable reading: {len(self.unread):,} of the sensors ({named})." if named else None
+        )
+
+    def begin(self, name: str) -> None:
+        self._files.append((self._highest, name))
 
     def numbered(self, lines: Array) -> Array:
         """The current file's line numbers, made unique among all files."""
@@ -51,9 +71,12 @@ class Summary:
 
     def lines(self) -> list[str]:
         text = [f"Read {self.read:,} rows: {self.used:,} used, {self.skipped.total():,} skipped."]
+        text[0] += " A row with several speeds counts once for each." * self.counts_cells
         for reason, count in self.skipped.most_common():
             examples = f" (such as {', '.join(self.examples[reason])})" if self.examples[reason] else ""
             text.append(f"  {count:,} {reason}{examples}")
+        if self.vanished:
+            text.append(self.vanished)
         if self.screened.total():
             stuck, spikes = self.screened["stuck"], self.screened["spike"]
             text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors, {spikes:,} spikes.")

@@ -42,7 +42,8 @@ def localise(rows: Rows, zone: str, summary: Summary) -> Array:
 
 def _second_pass(rows: Rows, repeated: Ints, skipped: Array) -> Array:
     """In a file that is otherwise in time order, a sensor's clock is seen to step back."""
-    columns = {"sensor": rows.sensors, "time": rows.times, "speed": rows.speeds}
+    sensors = rows.sensors if rows.lanes is None else rows.sensors.astype(np.int64) << 16 | rows.lanes
+    columns = {"sensor": sensors, "time": rows.times, "speed": rows.speeds}
     skipped = skipped.copy()
     skipped[repeated] = True
     if pl.DataFrame(columns).filter(~skipped).select((pl.col("time").diff().over("sensor") < 0).any()).item():

@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo
 from pydantic import TypeAdapter, ValidationError
 from pydantic_core import from_json
 
-from stream_tatsi.engine.readings import Reading
+from stream_tatsi.engine.readings import Reading, lane_number
 from stream_tatsi.engine.time.slots import EPOCH, to_ms
 from stream_tatsi.engine.time.times import epoch_ms
-from stream_tatsi.formats.conditions import Condition
+from stream_tatsi.formats.messages.fields import ABSENT, Fields, Place, find
 from stream_tatsi.formats.messages.schemas import InputReading
 from stream_tatsi.formats.time_text import COMPACT, parse_text
 from stream_tatsi.settings import Settings
@@ -22,7 +22,6 @@ from stream_tatsi.settings import Settings
 MAX_REJECTIONS = 1000  # for one message; the rest of its bad items share one dead letter
 _NUMBER = re.compile(r"\s*[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?\s*")
 _LONGEST_TEXT = 64
-_ABSENT = object()
 _CODES = {"sensor_id": "bad_sensor_id", "timestamp": "bad_timestamp", "speed": "bad_speed"}
 _EXPECTED = {
     "sensor_id": "text or a whole number",
@@ -44,22 +43,6 @@ class _BadReadingError(Exception):
     """Its arguments are the reason and the detail."""
 
 
-def _find(item: Any, path: str) -> Any:
-    """Follow a dotted path. A key that itself has dots wins, and letter case is a last resort."""
-    if isinstance(item, dict) and path in item:
-        return item[path]
-    for step in path.split("."):
-        if isinstance(item, list) and step.isdecimal() and int(step) < len(item):
-            item = item[int(step)]
-        elif isinstance(item, dict) and step in item:
-            item = item[step]
-        elif isinstance(item, dict):
-            item = next((value for key, value in item.items() if key.lower() == step.lower()), _ABSENT)
-        else:
-            return _ABSENT
-    return item
-
-
 def _number(text: str) -> float | None:
     return float(text.replace(",", ".")) if len(text) <= _LONGEST_TEXT and _NUMBER.fullmatch(text) else None
 
@@ -70,14 +53,7 @@ class Decoder:
     def __init__(self, settings: Settings) -> None:
         self._rules = rules = settings.input
         self._zone = ZoneInfo(settings.time.timezone)
-        self._paths = {
-            "sensor_id": rules.sensor_field,
-            "timestamp": rules.time_field,
-            "speed": rules.speed_field,
-        }
-        self._conditions = [Condition.parse(text) for text in rules.valid_when]
-        renamed = any(name != path for name, path in self._paths.items())
-        self._mapped = renamed or rules.sensor_from_key or rules.time_from_record
+        self._fields = Fields(rules)
         self._validate = TypeAdapter(InputReading).validator.validate_python
         self._passes = lru_cache(maxsize=4096)(self._both_passes)
 
@@ -91,21 +67,30 @@ class Decoder:
         except _BadReadingError as error:
             rejections.append(Rejection(error.args[0], error.args[1], offset, value))
             return
-        bad = 0
-        for at, item in enumerate(items):
-            try:
-                readings.append(self._reading(item, key, record_ms, offset))
-            except _BadReadingError as error:
-                bad += 1
-                if bad <= MAX_REJECTIONS:
-                    reason, detail = error.args
-                    shown = json.dumps(item).encode() if several else value
-                    detail = f"item {at}: {detail}" if several else detail
-                    rejections.append(Rejection(reason, detail, offset, shown, row=self._row(item, key, record_ms)))
+        bad, standard = 0, self._fields.are_standard
+        for at, (item, around, position) in enumerate(items):
+            if standard and type(item) is dict and "speed" in item:
+                try:
+                    readings.append(self._reading(item, record_ms, offset))
+                    continue
+                except _BadReadingError:
+                    pass  # the general way finds the same fault, and reports it
+            places, shown = self._fields.places(item, around, position), None
+            for number, place in enumerate(places, 1):
+                try:
+                    readings.append(self._placed_reading(place, key, record_ms, offset))
+                except _BadReadingError as error:
+                    if (bad := bad + 1) <= MAX_REJECTIONS:
+                        reason, detail = error.args
+                        where = f"item {at}: " * several + f"lane {number}: " * (len(places) > 1)
+                        shown = shown or (json.dumps(item).encode() if several else value)
+                        row = self._row(place, key, record_ms)
+                        rejections.append(Rejection(reason, where + detail, offset, shown, row=row))
         if (more := bad - MAX_REJECTIONS) > 0:
             rejections.append(Rejection("more_bad_items", f"{more} more items are bad", offset, value, more))
 
-    def _items(self, value: bytes | None) -> tuple[list[Any], bool]:
+    def _items(self, value: bytes | None) -> tuple[list[tuple[Any, Any, int]], bool]:
+        """Each with the object around it and its position there; and whether they came as an array."""
         if value is None:
             raise _BadReadingError("tombstone", "the message has no value")
         if len(value) > self._rules.max_message_bytes:
@@ -117,15 +102,46 @@ class Decoder:
         except ValueError as error:
             is_text = value.decode(errors="ignore").encode() == value
             raise _BadReadingError("bad_json" if is_text else "bad_utf8", str(error)) from None
-        if self._rules.readings_field and (parsed := _find(parsed, self._rules.readings_field)) is _ABSENT:
-            raise _BadReadingError("missing_field", f"there is no {self._rules.readings_field}")
-        return (parsed, True) if isinstance(parsed, list) else ([parsed], False)
+        outer, path = parsed if isinstance(parsed, list) else [parsed], self._rules.readings_field
+        if not path:
+            return [(item, None, 0) for item in outer], outer is parsed
+        outer = [parsed] if find(parsed, path) is not ABSENT else outer
+        inner = [find(around, path) for around in outer]
+        if all(found is ABSENT for found in inner):
+            raise _BadReadingError("missing_field", f"there is no {path}")
+        items = [
+            (item, around, position)
+            for around, found in zip(outer, inner, strict=True)
+            for position, item in enumerate(
+                found if isinstance(found, list) else [around if found is ABSENT else found]
+            )
+        ]
+        return items, len(inner) > 1 or isinstance(inner[0], list)
 
-    def _reading(self, item: Any, key: bytes | None, record_ms: int, offset: int) -> Reading:
-        fields = self._map(item, key, record_ms) if self._mapped else item
-        ruled_out = self._conditions and not self._is_valid(item)
-        if ruled_out and isinstance(fields, dict):
-            fields = {**fields, "speed": -1}  # no reading, whatever stood there
+    def _placed_reading(self, place: Place, key: bytes | None, record_ms: int, offset: int) -> Reading:
+        item = place.objects[0]
+        try:
+            fields = self._fields.of(place, key, record_ms)
+        except UnicodeDecodeError:
+            raise _BadReadingError("bad_sensor_id", "the key is not UTF-8") from None
+        if not isinstance(item, dict) and "speed" not in fields and (self._fields.are_standard or place.standard):
+            raise _BadReadingError("not_an_object", "a reading must be a JSON object")
+        count, lane = self._count(fields.get("count")), fields.get("lane")
+        unused_lane = place.lane is not None and fields.get("speed", ABSENT) is None
+        if count == 0 or unused_lane or not self._fields.are_valid(place):
+            fields["speed"] = -1  # no reading, whatever stood there
+        reading = self._reading(fields, record_ms, offset)
+        return Reading(*reading[:5], count, 0 if lane is None else lane_number(str(lane)[:_LONGEST_TEXT]))
+
+    def _count(self, count: Any) -> float:
+        if count is None or count == "":
+            return 1
+        number = _number(count) if isinstance(count, str) else count
+        if number is None or type(number) not in (int, float) or not abs(number) < 1e18:
+            raise _BadReadingError("bad_count", f"{self._rules.count_field or 'count'} must be a finite number")
+        return max(float(number), 0)
+
+    def _reading(self, fields: dict[str, Any], record_ms: int, offset: int) -> Reading:
         try:
             checked = self._validate(fields)
         except ValidationError as error:
@@ -134,7 +150,7 @@ class Decoder:
         if not 0 < len(sensor) <= self._rules.max_id_length:
             raise _BadReadingError("bad_sensor_id", f"an id has 1 to {self._rules.max_id_length} characters")
         if isinstance(speed, str) and ((speed := _number(speed)) is None or not math.isfinite(speed)):
-            raise _BadReadingError("bad_speed", f"{self._paths['speed']} must be a finite number")
+            raise _BadReadingError("bad_speed", f"{self._fields.paths['speed']} must be a finite number")
         try:
             if not isinstance(moment, str):
                 return Reading(sensor, epoch_ms(moment), speed, offset, record_ms)
@@ -147,38 +163,19 @@ class Decoder:
         later = first != second and second - 600_000 <= record_ms <= second + 7_200_000
         return Reading(sensor, second if later else first, speed, offset, record_ms)
 
-    def _row(self, item: Any, key: bytes | None, record_ms: int) -> str | None:
+    def _row(self, place: Place, key: bytes | None, record_ms: int) -> str | None:
         try:
-            fields = self._map(item, key, record_ms)
-        except _BadReadingError:
+            fields = self._fields.of(place, key, record_ms)
+        except UnicodeDecodeError:
             return None
         return repr(fields) if "sensor_id" in fields and "timestamp" in fields else None
 
-    def _is_valid(self, item: Any) -> bool:
-        found = ((condition, _find(item, condition.name)) for condition in self._conditions)
-        return all(condition.holds(None if value is _ABSENT else value) for condition, value in found)
-
-    def _map(self, item: Any, key: bytes | None, record_ms: int) -> dict[str, Any]:
-        fields = {name: _find(item, path) for name, path in self._paths.items()}
-        if self._rules.sensor_from_key:
-            try:
-                fields["sensor_id"] = (key or b"").decode()
-            except UnicodeDecodeError:
-                raise _BadReadingError("bad_sensor_id", "the key is not UTF-8") from None
-            if self._rules.time_from_record and not isinstance(item, dict):
-                fields["speed"] = item  # the whole value is the speed
-        if self._rules.time_from_record:
-            fields["timestamp"] = record_ms / 1000
-        return {name: value for name, value in fields.items() if value is not _ABSENT}
-
     def _explain(self, error: ValidationError) -> _BadReadingError:
         problem = error.errors(include_input=False, include_url=False)[0]
-        if not problem["loc"]:
-            return _BadReadingError("not_an_object", "a reading must be a JSON object")
         name = str(problem["loc"][0])
         if problem["type"] == "missing":
-            return _BadReadingError("missing_field", f"there is no {self._paths[name]}")
-        return _BadReadingError(_CODES[name], f"{self._paths[name]} must be {_EXPECTED[name]}")
+            return _BadReadingError("missing_field", f"there is no {self._fields.paths[name]}")
+        return _BadReadingError(_CODES[name], f"{self._fields.paths[name]} must be {_EXPECTED[name]}")
 
     def _both_passes(self, text: str) -> tuple[int, int]:
         """The moment meant, as first and as second pass of a repeated hour. Mostly they are the same."""

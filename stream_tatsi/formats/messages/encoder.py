@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -31,6 +31,12 @@ def output_messages(estimates: Estimates) -> Iterator[tuple[bytes, bytes]]:
 
 def reading_text(sensor: str, moment: str, speed: object) -> str:
     return f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}","speed":{speed}}}'
+
+
+def lanes_text(sensor: str, moment: str, lanes: Iterable[tuple[int, object, object]]) -> str:
+    """From each lane's number, count and speed."""
+    parts = ",".join(f'{{"lane":{lane},"count":{count},"speed":{speed}}}' for lane, count, speed in lanes)
+    return f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}","lanes":[{parts}]}}'
 
 
 def dead_letter(rejection: Rejection, topic: str, partition: int) -> bytes:

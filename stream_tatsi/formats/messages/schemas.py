@@ -1,7 +1,7 @@
 """The messages as pydantic models, from which the JSON Schemas are generated."""
 
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NotRequired
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, TypeAdapter
 from typing_extensions import TypedDict
@@ -15,6 +15,22 @@ class InputReading(TypedDict):
     sensor_id: Annotated[StrictStr | StrictInt, Field(description="Kept as text.")]
     timestamp: Annotated[StrictStr | _Number, Field(description="RFC 3339, or epoch seconds or milliseconds.")]
     speed: Annotated[_Number | StrictStr, Field(description="A number, or a string that holds one.")]
+
+
+class InputLane(TypedDict):
+    """One lane's part of a reading."""
+
+    speed: Annotated[_Number | StrictStr | None, Field(description="Null for a lane that is not in use.")]
+    count: NotRequired[Annotated[_Number | StrictStr | None, Field(description="Vehicles. 0 is no reading.")]]
+    lane: NotRequired[Annotated[StrictStr | StrictInt, Field(description="Without it, the position from 1.")]]
+
+
+class InputLanes(TypedDict):
+    """One sensor's lanes at one time. Its speed is their mean, weighted by vehicles."""
+
+    sensor_id: StrictStr | StrictInt
+    timestamp: StrictStr | _Number
+    lanes: Annotated[list[InputLane], Field(min_length=1)]
 
 
 class _Message(BaseModel):
@@ -57,7 +73,7 @@ class DeadLetter(_Message):
 def json_schema(message: str) -> dict[str, Any]:
     """For "input", "output" or "dead-letter"."""
     kinds: dict[str, Any] = {
-        "input": InputReading | list[InputReading],
+        "input": InputReading | InputLanes | list[InputReading | InputLanes],
         "output": OutputValue,
         "dead-letter": DeadLetter,
     }

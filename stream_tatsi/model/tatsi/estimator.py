@@ -1,5 +1,6 @@
 """The TATSI estimator."""
 
+import warnings
 from numbers import Integral, Real
 from typing import Literal, Self
 
@@ -17,6 +18,7 @@ from stream_tatsi.model.tatsi.nmu import Solver
 _MAX_SPEED = 1e6  # beyond this, float32 sums of squares could overflow
 _HOLD_ONE_IN = 10
 _FEWEST_TO_HOLD_OUT = 200
+_MANY_ZEROS = 0.01  # of the readings
 
 
 class Tatsi:
@@ -85,6 +87,12 @@ class Tatsi:
         level = 0.0 if warm else float(np.nanmean(tensor))
         start = first_factors(tensor.shape, self.rank, level, self.seed, self.factors_ if warm else None)
         solver = self._solver(tensor)
+        if (zeros := int(np.count_nonzero(tensor == 0))) > _MANY_ZEROS * solver.observed:
+            warnings.warn(
+                f"{zeros:,} of {solver.observed:,} speeds are exactly 0, and are fitted as standstills. "
+                "If 0 means a missing reading, put NaN in its place.",
+                stacklevel=2,
+            )
         start = start if warm else eased(solver, start, self.max_iter // 2)
 
         if self.regularization != "auto" or warm:
@@ -103,7 +111,8 @@ class Tatsi:
             fill_unseen(factor, seen[mode])
         self._seen = seen
         self.factors_, self.regularization_ = result.factors, result.regularization
-        self.n_iter_, self.loss_, self.validation_rmse_ = result.iterations, result.loss, result.rmse
+        self.n_iter_, self.validation_rmse_ = result.iterations, result.rmse
+        self.loss_ = solver.loss_of(result.factors, result.regularization)
         return self
 
     def predict(self) -> Floats:

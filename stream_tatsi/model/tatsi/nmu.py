@@ -81,6 +81,13 @@ class Solver:
         self.loss = loss
         self._threads = max(1, min(threads, self.observed // _CELLS_PER_THREAD))
 
+    def loss_of(self, factors: list[Floats], regularization: float) -> float:
+        """Per observed cell, with the penalty."""
+        spent = float(self._cells.sums(factors, 0, self.loss, self._threads).cost.sum())
+        squares = [np.square(factor, dtype=np.float64).sum(axis=1) for factor in factors]
+        penalty = sum(float((counts * rows).sum()) for counts, rows in zip(self.counts, squares, strict=True))
+        return (spent + regularization * penalty) / self.observed
+
     def iterate(self, factors: list[Floats], regularization: float) -> float:
         """Update in place. Returns the loss per observed cell: the fit before, the penalty after."""
         norms = np.zeros((3, factors[0].shape[1]))

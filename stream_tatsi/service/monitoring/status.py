@@ -14,7 +14,8 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.monitoring.board import Board, ShardView
-from stream_tatsi.settings import Settings, show_duration
+from stream_tatsi.setting_types import show_duration
+from stream_tatsi.settings import Settings
 
 PAGE_ROWS = 48
 _MOST_COLUMNS = 1440

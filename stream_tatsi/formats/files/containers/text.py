@@ -14,12 +14,13 @@ from typing import IO, Any
 import numpy as np
 
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files.names import header_row
+from stream_tatsi.formats.files.containers.header import Top, find_top
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.files.table import SAMPLE_ROWS, Row, Table, fitted, row_chunks
+from stream_tatsi.formats.files.table import Row, Table, fitted, positions, row_chunks, sample_size
 from stream_tatsi.settings import FileSettings
 
 MAX_LINE = 16 * 2**20
+MAX_COLUMNS = 1_000_000
 MAX_JSON_ARRAY = 256 * 2**20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -84,34 +85,60 @@ def open_text(path: Path, settings: FileSettings, given: list[str], summary: Sum
         opening = file.read(4096).lstrip()
     if not opening:
         raise InputError(f"{path} is empty.")
+    if re.match(r"<[?!]|<[\w:-]+[\s>].*(</|/>)", opening, re.S):
+        raise InputError(f"{path} is XML or HTML, which cannot be read. Convert it to CSV or JSON Lines first.")
     if opening.startswith("{") or re.match(r"\[\s*\{", opening):
         return _open_json(path, encoding, opening[0] == "[", summary)
     return _open_delimited(path, encoding, settings, given, summary)
 
 
+def _first_lines(path: Path, encoding: str) -> list[str]:
+    lines, size = list[str](), 0
+    for line in islice(_lines(path, encoding), 200):
+        lines.append(line)
+        if (size := size + len(line)) > 2**20 and len(lines) > 2:
+            break
+    return lines
+
+
+class _Skipped:
+    """Reports a line once, however often the file is gone through."""
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary, self._last = summary, 0
+
+    def add(self, line: int, reason: str) -> None:
+        if line > self._last:
+            self._summary.read, self._last = self._summary.read + 1, line
+            self._summary.skip(reason, self._summary.numbered(np.array([line])))
+
+
 def _open_delimited(path: Path, encoding: str, settings: FileSettings, given: list[str], summary: Summary) -> Table:
-    first = list(islice(_lines(path, encoding), SAMPLE_ROWS))
-    chosen = {"tab": "\t", "\\t": "\t"}.get(settings.delimiter or "", settings.delimiter)
+    first = _first_lines(path, encoding)
+    chosen = {"tab": "\t", "space": " ", "\\t": "\t"}.get(settings.delimiter or "", settings.delimiter)
     if chosen and (len(chosen) != 1 or chosen in '"\r\n'):
-        raise InputError("--delimiter must be one character, or the word tab.")
-    trials = []
-    for mark in chosen or ",;\t|":
+        raise InputError("--delimiter must be one character, or the word tab or space.")
+    trials: list[tuple[Top, str, list[list[str]]]] = []
+    for mark in chosen or ",;\t| ":
         try:
             rows = list(csv.reader(first, delimiter=mark, skipinitialspace=True))
         except csv.Error:
             continue
-        trials.append((*header_row(rows, given), mark, rows))
+        if mark != " " or chosen or all(top.score[0] < 1 for top, _, _ in trials):
+            trials.append((find_top(rows, given), mark, rows))
     if not trials:
         raise InputError(f"{path} is not a table that can be read. See docs/files.md for the formats.")
-    top, _, delimiter, rows = max(trials, key=lambda trial: trial[1])
-    header = [name.strip() for name in rows[top]]
-    width = len(header)
+    top, delimiter, rows = max(trials, key=lambda trial: trial[0].score)
+    header = [name.strip() for name in rows[top.row]] if top.is_header else positions(max(map(len, rows[top.row :])))
+    if (width := len(header)) > MAX_COLUMNS:
+        raise InputError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+    skipped = _Skipped(summary)
 
     def data() -> Iterator[Row]:
         reader = csv.reader(_lines(path, encoding), delimiter=delimiter, skipinitialspace=True)
         line = 0
         try:
-            for _ in islice(reader, top + 1):
+            for _ in islice(reader, top.row + top.is_header):
                 line = reader.line_num
             for row in reader:
                 start, line = line + 1, reader.line_num
@@ -120,15 +147,15 @@ def _open_delimited(path: Path, encoding: str, settings: FileSettings, given: li
                 if len(row) == width:
                     yield start, row
                 elif len(row) > width and "".join(row[width:]).strip():
-                    summary.read += 1
-                    summary.skip("with more fields than the header", summary.numbered(np.array([start])))
-                else:
+                    skipped.add(start, f"with more fields than the {'header' if top.is_header else 'first rows'}")
+                elif row:
                     yield start, fitted(row, width)
         except csv.Error as error:
             raise InputError(f"{path}, after line {line}: {error}. Look for an unclosed quote.") from None
 
-    sample = [fitted(row, width) for row in rows[top + 1 :] if "".join(row).strip()]
-    return Table(header, sample, lambda wanted: row_chunks(data(), width, wanted))
+    filled = (row for _, row in data() if "".join(row).strip())
+    sample = [[cell.strip().strip("\0") for cell in row] for row in islice(filled, sample_size(width))]
+    return Table(header, sample, lambda groups: row_chunks(data(), width, groups), top.is_header)
 
 
 def _flat(item: Any, prefix: str = "") -> dict[str, str]:
@@ -156,25 +183,25 @@ def _open_json(path: Path, encoding: str, array: bool, summary: Summary) -> Tabl
                 raise InputError(f"{path} is one JSON array of over 256 MiB. Save it as JSON Lines.")
         yield whole.getvalue()
 
-    def objects(report: bool) -> Iterator[tuple[int, dict[str, str]]]:
+    skipped = _Skipped(summary)
+
+    def objects() -> Iterator[tuple[int, dict[str, str]]]:
         for line, text in enumerate(texts(), 1):
             try:
                 parsed = _JSON.decode(text.rstrip().removesuffix(",")) if text.strip() else []
                 items = [_flat(item) for item in (parsed if isinstance(parsed, list) else [parsed])]
             except (ValueError, RecursionError):
                 items = []
-                if report:
-                    summary.read += 1
-                    summary.skip("not valid JSON", summary.numbered(np.array([line])))
+                skipped.add(line, "not valid JSON")
             yield from ((line, item) for item in items)
 
-    first = [item for _, item in islice(objects(report=False), 1000)]
+    first = [item for _, item in islice(objects(), 5000)]
     header = list(dict.fromkeys(name for item in first for name in item))
     if not header:
         raise InputError(f"{path} is not JSON Lines, with one object on each line.")
 
     def data() -> Iterator[Row]:
-        return ((line, [item.get(name, "") for name in header]) for line, item in objects(report=True))
+        return ((line, [item.get(name, "") for name in header]) for line, item in objects())
 
-    sample = [[item.get(name, "") for name in header] for item in first[:SAMPLE_ROWS]]
-    return Table(header, sample, lambda wanted: row_chunks(data(), len(header), wanted))
+    sample = [[item.get(name, "").strip() for name in header] for item in first[: sample_size(len(header))]]
+    return Table(header, sample, lambda groups: row_chunks(data(), len(header), groups))

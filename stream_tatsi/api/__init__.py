@@ -1,0 +1,1 @@
+"""What Python programs call: the imputer, and data frames."""

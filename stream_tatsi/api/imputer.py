@@ -1,0 +1,102 @@
+"""The engine's public face."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import fields
+from datetime import datetime
+from io import BytesIO
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from stream_tatsi.api import columns
+from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.estimates import Estimates
+from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.readings import Readings, as_counts, as_speeds, lane_number, unweighted
+from stream_tatsi.engine.time.times import moment_ms
+from stream_tatsi.formats.atomic import replacing
+from stream_tatsi.formats.checkpoint import archive
+from stream_tatsi.settings import Settings
+
+
+class Imputer:
+    """Takes readings, and gives an estimate for every silent sensor as each slot closes.
+
+    Times may be datetimes, datetime64 (UTC), RFC 3339 text, or epoch seconds or milliseconds. One
+    without an offset is in the configured zone. An imputer is for one thread at a time.
+
+    >>> imputer = Imputer(Settings())
+    >>> imputer.observe(["a", "b", "a"], ["2024-05-06T08:01Z", "2024-05-06T08:02Z", "2024-05-06T08:06Z"],
+    ...                 [52.0, 30.0, 50.0])
+    {'accepted': 3}
+    >>> [(value.sensor_id, value.speed, value.method) for value in imputer.advance(to="2024-05-06T08:10Z")]
+    [('b', 30.0, 'recent')]
+    """
+
+    def __init__(self, settings: Settings | None = None) -> None:
+        self._engine = Engine(settings or Settings())
+
+    def observe(
+        self, sensor_ids: Collection[Any], timestamps: Collection[Any], speeds: Collection[float],
+        counts: Collection[float] | None = None, lanes: Collection[Any] | None = None,
+    ) -> dict[str, int]:  # fmt: skip
+        """File readings given as columns. Returns how many met each outcome.
+
+        `counts` are the vehicles behind each speed, and `lanes` tell apart one sensor's readings at one time.
+        """
+        given = [column for column in (sensor_ids, timestamps, speeds, counts, lanes) if column is not None]
+        if isinstance(sensor_ids, str) or len(set(map(len, given))) > 1:
+            raise ValueError("sensor_ids, timestamps, speeds, counts and lanes must be columns of the same length")
+        engine = self._engine
+        names, nameless = columns.labels(sensor_ids)
+        longest = engine.settings.input.max_id_length
+        if not all(0 < len(name) <= longest for name in set(names[~nameless].tolist())):
+            raise ValueError(f"a sensor id must have 1 to {longest} characters (input.max_id_length)")
+        times, timeless = columns.moments(timestamps, engine.grid.zone)
+        values, (weights, numbers) = as_speeds(columns.numbers(speeds)), unweighted(len(names))
+        if counts is not None:
+            weights = as_counts(columns.numbers(counts))
+        if lanes is not None:
+            numbers = np.array(list(map(lane_number, columns.labels(lanes)[0].tolist())), np.uint16)
+        if any(column.ndim != 1 for column in (times, values, weights)):
+            raise ValueError("timestamps, speeds and counts must be one-dimensional")
+        valid, outcomes = ~(nameless | timeless), np.full(len(names), Outcome.INVALID)
+        outcomes[valid] = engine.observe(Readings(names, times, values, weights, numbers).pick(valid))
+        return {Outcome(code).label: count for code, count in Counter(outcomes.tolist()).items()}
+
+    def advance(self, to: datetime | np.datetime64 | str | float) -> Estimates:
+        """Close every slot that ends by `to`, and return what is to be published, in order.
+
+        `to` is the watermark: the time up to which readings are taken to have arrived. The daemon uses
+        its readings' time less `grace`. Revisions for late readings come with the next call, but a cell is
+        revised at most once for each slot that closes.
+        """
+        engine, parts = self._engine, list[Estimates]()
+        watermark = moment_ms(to, engine.grid.zone)
+        while not parts or engine.is_behind(watermark):
+            parts.append(engine.advance(watermark).named(engine.roster.ids, engine.grid))
+        parts.append(engine.preview_late().named(engine.roster.ids, engine.grid))
+        return Estimates(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Estimates)))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write everything needed to carry on exactly. Later releases can load the file."""
+        with replacing(Path(path)) as file:
+            archive.write(self._engine, file)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], settings: Settings | None = None) -> Self:
+        """With the settings that it was saved with, unless others are given. Nothing is unpickled."""
+        imputer = cls.__new__(cls)
+        with Path(path).open("rb") as file:
+            imputer._engine = archive.read(file, settings)
+        return imputer
+
+    def __getstate__(self) -> bytes:
+        archive.write(self._engine, buffer := BytesIO())
+        return buffer.getvalue()
+
+    def __setstate__(self, saved: bytes) -> None:
+        self._engine = archive.read(BytesIO(saved), None)

@@ -1,0 +1,69 @@
+"""Finding data files, and telling what kind each is."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import fastexcel
+import polars as pl
+
+from stream_tatsi.errors import InputError
+
+_SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".jsonl", ".ndjson", ".json", ".parquet", ".xlsx", ".npy", ".npz", ".mat",
+             ".h5", ".hdf5"}  # fmt: skip
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"\x93NUMPY": "npy",
+    b"MATLAB 7.3": "hdf5",
+    b"MATLAB": "mat",
+    b"\x89HDF": "hdf5",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
+TENSOR_KINDS = ("npy", "npz", "mat", "hdf5")
+_LIBRARY_ERRORS = (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, zipfile.BadZipFile,
+                   pl.exceptions.PolarsError, fastexcel.FastExcelError)  # fmt: skip
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns the many ways in which libraries refuse a file into one message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _LIBRARY_ERRORS as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        raise InputError(f"Cannot read {path}: {cause}. Is the file whole, and what its name says?") from error
+
+
+def kind_of(path: Path) -> str:
+    """By content, since names lie."""
+    with path.open("rb") as file:
+        opening = file.read(16)
+    if opening.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if all(member.endswith(".npy") for member in members):
+            return "npz"
+        if not any(member.startswith("xl/") for member in members):
+            raise InputError(f"{path} is a zip archive. Unpack it, and give the folder.")
+        return "workbook"
+    return next((kind for start, kind in _SIGNATURES.items() if opening.startswith(start)), "text")
+
+
+def files_in(paths: Sequence[Path]) -> list[Path]:
+    found = []
+    for path in paths:
+        if path.is_dir():
+            inside = [file for file in sorted(path.rglob("*")) if file.suffix.lower() in _SUFFIXES]
+            visible = [file for file in inside if not any(p[0] in ".~" for p in file.relative_to(path).parts)]
+            if not visible:
+                raise InputError(f"{path} holds no data files ({', '.join(sorted(_SUFFIXES))}).")
+            found += [file for file in visible if file.is_file()]
+        elif path.is_file():
+            found.append(path)
+        else:
+            raise InputError(f"{path} is not a file or a folder." if path.exists() else f"{path} does not exist.")
+    return found
