@@ -193,3 +193,8 @@ def test_no_lanes_can_make_the_decoder_fail(lanes, count, form):
     }
     readings, _ = weighed(message, **form[0])
     assert all(0 <= vehicles < 1e18 and 0 <= lane < 2**16 for *_, vehicles, lane in readings)
+
+
+@pytest.mark.parametrize(("rules", "message"), [({"valid_when": "a=1"}, [5]), ({"readings_field": "a"}, {"a": [5]})])
+def test_an_item_that_is_no_object_is_called_so(rules, message):
+    assert [one.reason for one in weighed(message, **rules)[1]] == ["not_an_object"]

@@ -76,6 +76,13 @@ READ = {
     "German": (long("Nr;Messort;Zeitpunkt;Geschwindigkeit", "{n};{s};{t:%d.%m.%Y %H:%M};{v}"), {}),
     "Chinese": (long("路段,日期,时刻,平均速度", "{s},{t:%Y/%m/%d},{t:%H:%M},{v}"), {}),
     "times of their own": (long("ort,tid,speed", "{s},{T}:{7 * i + k % 5:02},{v}"), {}),
+    "times of their own, by sensor": (long("ort,tid,speed", "{s},{T}:{7 * i + k % 5:02},{v}", BY_SENSOR), {}),
+    "an hour among the sensors": (wide(["time", "hour", *IDS], [t.hour for t in TIMES], *SPEEDS), {}),
+    "numbered slots across": (
+        grid([["site", "date", *(f"t{n}" for n in range(288))], *_DAYS]),
+        {"layout": "across"},
+    ),
+    "places, with times of their own": (long("time,lat,lon,speed", "{T}:{7 * i:02},5.{i // 2},7.{i % 2},{v}"), {}),
     "hour and minute": (long("id,Date,Hour,Minute,Speed", "{s},{D},{t.hour},{t.minute},{v}", BY_SENSOR), {}),
     "parts with strays": (
         long("id,Date,Hour,Minute,Speed", "{s},{D},{t.hour:e},{t.minute},{v}") + "101,2024-05-16,999,5,50\n1,,x,inf,5",
@@ -164,6 +171,14 @@ DOUBTED = {
     "a speed of unknown name": (long("hely,idő,sebesség", "{s},{T},{v}"), "--speed-column 'sebesség'"),
     "two values of unknown name": (long("hely,idő,a,b", "{s},{T},{v},{q}"), "perhaps one of 'a', 'b'"),
     "half an id": (long("location,to,time,speed", "{i // 2},{i % 2},{T},{v}"), "location --sensor-column to"),
+    "half an id, with times of their own": (
+        long("time,site,side,speed", "{T}:{7 * i:02},{i // 2},{i % 2},{v}"),
+        "site --sensor-column side",
+    ),
+    "an id that is rarely shared": (
+        long("link,to_id,time,speed", "{k % 40}-{max(i, 1) if k % 40 == 0 else i},{i},{T},{v}"),
+        "link --sensor-column to_id",
+    ),
     "an unknown id in parts": (long("a,b,time,speed", "{i // 2},{i % 2},{T},{v}"), "a --sensor-column b"),
     "an hour of unknown name": (long("id,date,godzina,speed", "{s},{D},{t.hour},{v}"), "--time-column"),
     "a minute of unknown name": (long("id,date,hour,perc,speed", "{s},{D},{t.hour},{t.minute},{v}"), "'perc'"),

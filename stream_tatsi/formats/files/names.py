@@ -53,8 +53,9 @@ _COUNT_WORDS = re.compile(
 )
 _OTHER_MEASURES = re.compile(
     r"\b(?:occupancy|occ|belegung|ocupacion|density|headway|travel ?time|duration|delay|length|distance|observed"
-    r"|samples|points|vmt|vht|temperature|temp|lat|latitude|lon|lng|longitude|quality|confidence|status)\b|%|占有率"
+    r"|samples|points|vmt|vht|temperature|temp|quality|confidence|status)\b|%|占有率"
 )
+_PLACE_WORDS = re.compile(r"\b(?:lat|latitude|lon|lng|longitude)\b")
 _ID_WORDS = re.compile(rf"\b(?:id|code|key|name|no|nr|number|det|detid|{_THINGS}|messstelle|detektor|capteur)\b")
 
 
@@ -98,11 +99,10 @@ def mentions_count(name: str) -> bool:
     return bool(_COUNT_WORDS.search(_words(name))) and "free flow" not in _words(name)
 
 
-def is_another_measure(name: str) -> bool:
-    words = _words(name)
-    return not mentions_speed(name) and any(
-        kind.search(words) for kind in (_SPEED_WORDS, _COUNT_WORDS, _OTHER_MEASURES)
-    )
+def is_another_measure(name: str, but_place: bool = False) -> bool:
+    """A latitude is no speed, but it can tell sensors apart."""
+    kinds = (_SPEED_WORDS, _COUNT_WORDS, _OTHER_MEASURES, *[_PLACE_WORDS] * (not but_place))
+    return not mentions_speed(name) and any(kind.search(_words(name)) for kind in kinds)
 
 
 def mentions_id(name: str) -> bool:

@@ -124,7 +124,7 @@ class Decoder:
             fields = self._fields.of(place, key, record_ms)
         except UnicodeDecodeError:
             raise _BadReadingError("bad_sensor_id", "the key is not UTF-8") from None
-        if not isinstance(item, dict) and "speed" not in fields and (self._fields.are_standard or place.standard):
+        if not isinstance(item, dict) and "speed" not in fields and (place.standard or not self._fields.are_mapped):
             raise _BadReadingError("not_an_object", "a reading must be a JSON object")
         count, lane = self._count(fields.get("count")), fields.get("lane")
         unused_lane = place.lane is not None and fields.get("speed", ABSENT) is None

@@ -59,7 +59,8 @@ class Fields:
         }
         extras = (rules.count_field, rules.lane_field, rules.readings_field, rules.valid_when)
         renamed = any(name != path for name, path in self.paths.items())
-        self.are_standard = not (renamed or any(extras) or rules.sensor_from_key or rules.time_from_record)
+        self.are_mapped = renamed or rules.sensor_from_key or rules.time_from_record
+        self.are_standard = not (self.are_mapped or any(extras))
 
     def places(self, item: Any, around: Any, position: int) -> list[Place]:
         """One for each lane of an item. `around` is the object whose array it is in, at this position."""

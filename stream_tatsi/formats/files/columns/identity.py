@@ -1,11 +1,13 @@
 """Which columns say whose reading a row is. A sensor comes back time after time, and has one reading at each."""
 
+import re
 import shlex
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from stream_tatsi.arrays import Array
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.columns.sample import Column, Sample, listed
@@ -31,7 +33,9 @@ class IdentityFinder:
     def __init__(self, sample: Sample, times: list[Column], speeds: list[Column], summary: Summary) -> None:
         self._sample, self._times, self._speeds, self._summary = sample, times, speeds, summary
         free = [column for column in sample.columns[:200] if column not in times and column not in speeds]
-        self._free = [c for c in free if c.values and not names.is_another_measure(c.name)][:_MOST_COLUMNS]
+        self._free = [c for c in free if c.values and not names.is_another_measure(c.name, but_place=True)][
+            :_MOST_COLUMNS
+        ]
         self._moments = sample.distinct(times)
 
     @property
@@ -67,6 +71,8 @@ class IdentityFinder:
             lane = self._helping(sensor, self._called(names.LANE))
         if self._clash(sensor + lane) > _MANY and self._speeds:
             self._doubt(sensor, lane, files)
+        elif self._speeds and (more := self._splitting(sensor + lane) or self._smoothing(sensor + lane)):
+            self._warn_of(more, sensor)
         return Identity(sensor, lane)
 
     def _called(self, role: str) -> list[Column]:
@@ -101,25 +107,43 @@ class IdentityFinder:
             return [key for key in keys if not self.numbers_rows(key)][:1]
         # Each row has a time of its own, so only names and speeds can show that there are several sensors.
         recurring = [c for c in self._free if c not in lane and 1 < len(c.values) <= self._sample.rows / 4]
-        return self._smoothest(recurring)
+        recurring.sort(key=lambda column: not names.mentions_id(column.name))
+        return [column for column in recurring if self._is_in_blocks(column)][:1] or self._smoothing(lane)
 
-    def _smoothest(self, candidates: list[Column]) -> list[Column]:
-        """A sensor's next speed is nearer to its last than another sensor's is."""
-        if len(self._speeds) != 1 or not (read := self._speeds[0].numbers > 0).any():
+    def _is_in_blocks(self, column: Column) -> bool:
+        """Whether its values come one after another, and each goes through the same hours again."""
+        if sum(a != b for a, b in pairwise(column.cells)) >= 2 * len(column.values):
+            return False
+        texts = (" ".join(parts) for parts in zip(*(time.cells for time in self._times), strict=True))
+        hours = [re.sub(r"(?<=\d):\d\d[\d:.]*|(?<=^\d{6})[\d.]{4,}$", "", text) for text in texts]
+        return len(set(zip(hours, column.cells, strict=True))) > 1.5 * len(set(hours))
+
+    def _order(self, key: list[Column], rows: Array) -> Array:
+        """These rows, with those of each key together and otherwise as they were."""
+        return rows[np.lexsort([column.codes[rows] for column in key])] if key else rows
+
+    def _smoothing(self, key: list[Column]) -> list[Column]:
+        """One or two columns whose values take turns within the key, and each have speeds of their own."""
+        if len(self._speeds) != 1 or len(rows := np.flatnonzero(self._speeds[0].numbers > 0)) < 20:
             return []
-        speeds, scores = self._speeds[0].numbers[read], {}
-        for column in candidates:
-            order = np.argsort(cells := np.array(column.cells, object)[read].astype(str), kind="stable")
-            interleaved = np.mean(cells[1:] != cells[:-1]) > 0.5
-            if interleaved and not column.is_clock and (names.mentions_id(column.name) or self._is_steady(cells)):
-                scores[column] = np.abs(np.diff(speeds[order])).sum() / max(np.abs(np.diff(speeds)).sum(), 1e-9)
-        best = min(scores, key=scores.__getitem__, default=None)
-        return [best] if best and scores[best] < (1.0 if names.mentions_id(best.name) else 0.7) else []
+        speeds, before = self._speeds[0].numbers, self._order(key, rows)
 
-    def _is_steady(self, cells: np.ndarray) -> bool:
-        """Sensors report about equally often. The values of a measurement do not occur equally often."""
-        counts = np.unique(cells, return_counts=True)[1]
-        return bool(counts.std() < 0.35 * counts.mean())
+        def takes_turns(column: Column) -> bool:
+            # Sensors report about equally often. The values of a measurement do not occur equally often.
+            counts = np.bincount(column.codes)
+            even = names.mentions_id(column.name) or counts.std() < 0.35 * counts.mean()
+            return bool(even and np.mean(np.diff(column.codes[before]) != 0) > 0.3 and not column.is_clock)
+
+        def roughness(more: list[Column]) -> float:
+            """Beside the most that would count as smoother."""
+            steps = [np.abs(np.diff(speeds[order])).sum() for order in (self._order(key + more, rows), before)]
+            return float(steps[0] / max(steps[1], 1e-9) / (1 if names.mentions_id(more[0].name) and not key else 0.7))
+
+        found = [c for c in self._free if c not in key and 1 < len(c.values) <= len(rows) / 4 and takes_turns(c)][:6]
+        for size in (1, 2):
+            if (best := min(map(list, combinations(found, size)), key=roughness, default=[])) and roughness(best) < 1:
+                return best
+        return []
 
     def _helping(self, key: list[Column], candidates: list[Column]) -> list[Column]:
         found: list[Column] = []
@@ -149,12 +173,23 @@ class IdentityFinder:
             if self.times_repeat or hint:
                 raise self._sample.ask(names.SENSOR, f"{hint}, or give --sensor-id if the file is one sensor's")
         elif telling:
-            self._summary.warn(
-                f"Rows for one sensor and time differ in {listed(telling)}, and are averaged. If it is part of the "
-                f"id, give {flags(names.SENSOR, sensor + telling)}. If it is a lane, give {flags('lane', telling)}. "
-                "If it is part of the time, add it with --time-column.",
-                "clashes",
-            )
+            self._warn_of(telling, sensor)
+
+    def _splitting(self, key: list[Column]) -> list[Column]:
+        """Another id, that settles the few clashes that are left by splitting a few sensors."""
+        if not key or not self._clash(key):
+            return []
+        most = 1.5 * self._sample.distinct(key)
+        ids = [column for column in self._free if column not in key and names.mentions_id(column.name)]
+        return [c for c in ids if not self._clash([*key, c]) and self._sample.distinct([*key, c]) < most][:1]
+
+    def _warn_of(self, telling: list[Column], sensor: list[Column]) -> None:
+        self._summary.warn(
+            f"One sensor's rows differ in {listed(telling)}, and are averaged. If it is part of the id, give "
+            f"{flags(names.SENSOR, sensor + telling)}. If it is a lane, give {flags('lane', telling)}. "
+            "If it is part of the time, add it with --time-column.",
+            "clashes",
+        )
 
 
 def check_apart(*roles: list[Column]) -> None:

@@ -11,7 +11,7 @@ from stream_tatsi.errors import InputError
 from stream_tatsi.formats.conditions import Condition
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.columns.identity import IdentityFinder, check_apart, flags
-from stream_tatsi.formats.files.columns.sample import Column, Sample, listed, written_time
+from stream_tatsi.formats.files.columns.sample import Column, Sample, listed
 from stream_tatsi.formats.files.columns.when import HEADER, When, WhenFinder
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.setting_types import each
@@ -19,6 +19,8 @@ from stream_tatsi.settings import Settings
 
 _ROW_NUMBERS = {"", "index", "unnamed0", "indexlevel0"}
 _ENGLISH_TIMES = {"time", "timestamp", "datetime", "date", "ts", *_ROW_NUMBERS}
+_CALENDAR = {"year", "month", "week", "day", "weekday", "dayofweek", "hour", "minute", "second"}
+_NUMBERED = r"\D{0,5}(\d+)\D{0,3}"  # an hour or a slot in a header, such as "h07"
 _FEW_COLUMNS = 50  # of a wide table, up to which each is looked at
 
 
@@ -102,7 +104,7 @@ class LayoutFinder:
         """Those that are sensors, if the table is wide. Its times are known not to repeat."""
         if speeds and (names.is_a(names.SPEED, speeds[0].name) or self._are_lanes(speeds)):
             return []
-        free = [c for c in free if names.plain(c.name) not in _ROW_NUMBERS and not finder.numbers_rows(c)]
+        free = [c for c in free if names.plain(c.name) not in _ROW_NUMBERS | _CALENDAR and not finder.numbers_rows(c)]
         sensors = [column for column in free if not names.is_another_measure(column.name)]
         if speeds and len(sensors) < 3 * len(speeds) + 1:  # otherwise it is a road with "Speed" in its name
             return speeds if len(speeds) > 1 else []
@@ -164,7 +166,7 @@ class LayoutFinder:
         found = [column for column in sample.columns if re.search(pattern, column.name[:64])]
         header = Column(HEADER, "the header", [column.name for column in found])
         if files.layout:
-            times = [c for c in found if names.looks_like_time(c.name) or c.name.isdecimal() or written_time(c.name)]
+            times = [c for c in found if names.looks_like_time(c.name) or re.fullmatch(_NUMBERED, c.name)]
             if not times:
                 raise InputError(f"--layout across needs times in the header of {sample.source}. {sample.shown}")
             return times
@@ -175,7 +177,7 @@ class LayoutFinder:
 
     def _across(self, columns: list[Column]) -> Layout:
         sample, files, speeds = self._sample, self._files, set(columns)
-        header = Column(HEADER, "the header", [column.name for column in columns])
+        header = Column(HEADER, "the header", [re.sub(f"^{_NUMBERED}$", r"\1", column.name) for column in columns])
         dates = [] if header.is_dated else self._when.dates(columns[:200])
         when = When("the header", HEADER) if header.is_dated else self._when.combine([header], dates)
         free = [column for column in sample.columns if column not in speeds and column not in dates]
@@ -224,7 +226,9 @@ class LayoutFinder:
         ]
         if len(likely) != 1:
             hint = f" (perhaps one of {listed(likely)})" if likely else ""
-            raise sample.ask(names.SPEED, f"{hint}, or give --layout wide if each column is a sensor")
+            raise sample.ask(
+                names.SPEED, f"{hint}, or give --layout wide if each column is a sensor, or across if a time"
+            )
         self._summary.warn(
             f"No column is called speed. {listed(likely)} was read as the speed, being the only one that could be. "
             f"Confirm it with {flags(names.SPEED, likely)}."

@@ -61,6 +61,12 @@ class Column:
         return np.array([known.get(cell, math.nan) for cell in self.cells])
 
     @cached_property
+    def codes(self) -> Array:
+        """For each row, a number that stands for its cell."""
+        known: dict[str, int] = {}
+        return np.array([known.setdefault(cell, len(known)) for cell in self.cells], np.int64)
+
+    @cached_property
     def is_numeric(self) -> bool:
         return bool(np.isfinite(self.numbers).sum() >= 0.8 * self._filled)
 
