@@ -13,8 +13,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/stream-tatsi demo
 
+# More workers than cores, because many tests wait for a broker.
 test: install
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 4
 
 # Needs Java 17 and Maven. The tests left out are slow, and are not about the broker.
 test-kafka: install
