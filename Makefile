@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-kafka lint
+.PHONY: install demo test test-slow test-kafka lint
 
 install: .venv/installed
 
@@ -13,9 +13,11 @@ install: .venv/installed
 demo: install
 	$(BIN)/stream-tatsi demo
 
-# More workers than cores, because many tests wait for a broker.
 test: install
-	$(BIN)/pytest -n 4
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest -n 2 -m slow
 
 # Needs Java 17 and Maven. The tests left out are slow, and are not about the broker.
 test-kafka: install

@@ -68,6 +68,7 @@ def test_commands_have_the_flags_shown(words):
     assert commands.commands[words[0]].make_context(words[0], words[1:]).params
 
 
+@pytest.mark.slow
 def test_the_steps_from_a_csv_to_a_monitored_daemon(rig, cli, feed, monkeypatch):
     shutil.copytree(ROOT / "configs", rig.folder / "configs")
     for key, value in rig.sections["kafka"].items():

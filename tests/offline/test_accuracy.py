@@ -22,6 +22,7 @@ def error(table, feed, hidden, values=live_values):
 
 
 @pytest.mark.parametrize(("sensors", "days", "slots"), [(32, 6, 288), (1, 21, 144), (16, 3, 1440), (48, 12, 24)])
+@pytest.mark.slow
 def test_it_beats_the_simple_methods_with_honest_intervals_at_any_size_and_slot(sensors, days, slots):
     result = evaluate(simulate(sensors, days, slots).feed())
     ratios = [score.ratio for score in result.scores.values()]
@@ -32,6 +33,7 @@ def test_it_beats_the_simple_methods_with_honest_intervals_at_any_size_and_slot(
         assert result.scores["days"].width > result.scores["points"].width
 
 
+@pytest.mark.slow
 def test_real_data_is_served_better_than_by_any_simple_method_or_tatsi_alone():
     feed = read_feed([real("guangzhou_15d.npz")], Settings())
     for score in evaluate(feed).scores.values():
@@ -61,6 +63,7 @@ def test_the_unit_makes_next_to_no_difference():
     assert KM_PER_MILE * error(miles, miles.without(hidden), hidden) == pytest.approx(wanted, rel=0.02)
 
 
+@pytest.mark.slow
 def test_real_jams_pass_the_screen_and_garbage_does_little_harm():
     from replay.robustness import corrupted
 

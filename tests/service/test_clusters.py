@@ -105,6 +105,7 @@ def test_compressed_topics_are_read_and_aborted_transactions_are_not(make_rig, b
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+@pytest.mark.slow
 def test_it_starts_as_nobody_from_a_read_only_install_with_no_home(make_rig, request):
     rig, folder = make_rig(partitions=1), Path(tempfile.mkdtemp())
     request.addfinalizer(lambda: shutil.rmtree(folder))

@@ -183,6 +183,7 @@ def test_replay_sends_in_time_order(rig, feed):
         assert times == sorted(times) != []
 
 
+@pytest.mark.slow
 def test_the_real_pems_file_gives_weighted_means_from_the_file_and_through_kafka(rig, cli):
     path = real("raw/pems_raw_2012_01_23.txt.gz")
     means, quiet = pems_means(path), {"stuck_after": "0s", "screen_spikes": False}

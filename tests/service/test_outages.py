@@ -24,6 +24,7 @@ def stopped(broker):
         broker.start()
 
 
+@pytest.mark.slow
 def test_the_daemon_waits_for_a_broker_that_is_down_at_start(rig, broker, feed, cli):
     threads = set(threading.enumerate())
     producer = Cluster(rig.settings.kafka).producer("test")
@@ -76,6 +77,7 @@ def test_a_broker_outage_is_not_taken_for_silent_sensors(make_rig, broker):
     until(lambda: daemon.metric("estimates_total") > 0)
 
 
+@pytest.mark.slow
 def test_a_missing_topic_is_reported_by_name_or_created_on_request(make_rig):
     rig = make_rig(create=False)
     daemon = rig.start()

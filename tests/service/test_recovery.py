@@ -69,6 +69,7 @@ def test_a_damaged_checkpoint_falls_back_loudly_to_the_one_before(rig, feed):
     until(lambda: list((rig.folder / "state").glob("shard-all/damaged-*")))
 
 
+@pytest.mark.slow
 def test_state_that_cannot_be_used_is_refused_and_left_as_it_is(rig, feed):
     rig.configure(state={"in_kafka": False})
     work_through(rig, feed)

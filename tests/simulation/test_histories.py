@@ -44,6 +44,7 @@ def forget_decisions(cls, committed, decode=Journal.decode):
     ],
     ids=["deadlock", "contradiction"],
 )
+@pytest.mark.slow
 def test_the_histories_catch_a_fault_whose_fix_is_taken_out(monkeypatch, owner, name, mutant, symptom):
     monkeypatch.setattr(owner, name, mutant)
     with pytest.raises(AssertionError, match=symptom):
