@@ -8,7 +8,7 @@ import numpy as np
 from replay.common import SCORED_SETS, heading, load_feed, row
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.offline.live import live_values
-from stream_tatsi.offline.table import PATTERNS, SpeedTable
+from stream_tatsi.offline.table import SpeedTable
 
 
 def corrupted(table, hidden, seed, ceiling=None):
@@ -41,7 +41,7 @@ def main():
     )
     for name in parser.parse_args().sets:
         table = SpeedTable.of(load_feed(name))
-        for pattern in PATTERNS:
+        for pattern in ("points", "outages", "days"):
             hidden = table.hide(pattern, seed=1)
             clean = table.without(hidden)
             (wild, stuck), (sly, _) = (corrupted(table, hidden, 1, top) for top in (None, table.feed.speeds.max()))

@@ -266,9 +266,11 @@ class SensorSettings(Section):
     retire_after: Duration = Field(timedelta(days=14), gt=timedelta(0))
     """A sensor silent for this long gets no more estimates, until it reports again."""
     stuck_after: Duration = timedelta(hours=2)
-    """One value for this long (and six readings) marks a sensor as stuck. `0s` turns the check off."""
+    """One value for this long marks a sensor as stuck, where it should have moved. `0s` turns the check off."""
     screen_spikes: bool = True
     """Screen out jumps of a size that, on this feed, the next reading nearly always takes back."""
+    screen_noise: bool = True
+    """Screen out sensors that turn noisy, or flicker between two values, until they recover."""
 
 
 class OutputSettings(Section):

@@ -228,3 +228,16 @@ tests:
             exp_annotations:
               summary: The daemon has been behind its input for a quarter of an hour.
               action: If the lag is not falling, send readings in arrays, add CPU, or shard by partition.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_status_sensors{status="ok"}', values: 50x800}
+      - {series: 'stream_tatsi_status_sensors{status="noisy"}', values: 0x30 1x770}
+    alert_rule_test:
+      - {alertname: StreamTatsiSensorsFaulty, eval_time: 12h}
+      - alertname: StreamTatsiSensorsFaulty
+        eval_time: 13h
+        exp_alerts:
+          - exp_labels: {severity: info, status: noisy}
+            exp_annotations:
+              summary: Some sensors have been noisy for half a day.
+              action: The status page lists them, with the evidence. A shift may be roadworks.

@@ -134,3 +134,11 @@ groups:
         annotations:
           summary: Some sensors report on several partitions and get conflicting estimates.
           action: Key messages by sensor or district. The log gives an example id.
+
+      - alert: StreamTatsiSensorsFaulty
+        expr: stream_tatsi_status_sensors{status=~"stuck|noisy|shifted"} > 0
+        for: 12h
+        labels: {severity: info}
+        annotations:
+          summary: Some sensors have been {{ $labels.status }} for half a day.
+          action: The status page lists them, with the evidence. A shift may be roadworks.

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import click
 
-from stream_tatsi.cli import check, demo, evaluate, impute, replay, run, schema, simulate
+from stream_tatsi.cli import check, demo, evaluate, health, impute, replay, run, schema, simulate
 from stream_tatsi.errors import StreamTatsiError
 
 
@@ -18,7 +18,7 @@ def commands() -> None:
     """Fills the gaps in live traffic-speed feeds."""
 
 
-for module in (run, replay, impute, evaluate, demo, check, simulate, schema):
+for module in (run, replay, impute, evaluate, health, demo, check, simulate, schema):
     commands.add_command(module.command)
 
 

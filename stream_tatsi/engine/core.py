@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import NEVER, Array, Ints, State
+from stream_tatsi.arrays import NEVER, Array, Ints, State, resized, shaped
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.ledger import Ledger
@@ -15,7 +15,9 @@ from stream_tatsi.engine.outcomes import Outcome, judge_speeds
 from stream_tatsi.engine.readings import Queue, Readings
 from stream_tatsi.engine.refits import Launch, Refits, in_thread
 from stream_tatsi.engine.roster import Roster
-from stream_tatsi.engine.screening import REASONS, SOUND, Screen
+from stream_tatsi.engine.screening.records import REASONS, SOUND, SPIKE
+from stream_tatsi.engine.screening.screen import Screen
+from stream_tatsi.engine.screening.shifts import IS_SHIFTED, Shifts
 from stream_tatsi.engine.spare_days import SpareDays
 from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
 from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window
@@ -27,6 +29,7 @@ from stream_tatsi.settings import Settings
 
 _READINGS_KEPT = timedelta(hours=6)  # separately, for cells that have several
 _SILENCE_BEFORE_A_LEAP = timedelta(hours=1)
+_SILENT_AFTER = timedelta(minutes=30)
 
 
 class Report(NamedTuple):
@@ -51,7 +54,8 @@ class Engine:
         self.window = Window(self.grid, time.window_days, -(-settings.output.revision_horizon // timedelta(1)))
         self.roster = Roster(settings.sensors.max_count)
         self.model = LiveModel(settings)
-        self.screen = Screen(settings)
+        self.screen, self.shifts = Screen(settings), Shifts(24 / self.grid.per_day)
+        self.sound_since = np.zeros(0, np.int64)  # for each sensor, the slot after its last fault or silence
         self.refits = Refits(settings, self.grid, self.window, self.model, launch)
         self.ledger = Ledger(settings, self.grid, self.window)
         self._merger = Merger(self.window, time.slots_in(_READINGS_KEPT))
@@ -60,6 +64,7 @@ class Engine:
         self._silence = time.slots_in(time.max_silence)
         self._retirement = time.slots_in(settings.sensors.retire_after)
         self.open_slot: int | None = None  # the first that has not closed
+        self._silent_after = time.slots_in(_SILENT_AFTER)
         self.last_heard = NEVER  # the latest slot with any reading
         self.screened: Counter[str] = Counter()
         self.skipped_slots = 0
@@ -68,6 +73,11 @@ class Engine:
     def waiting(self) -> int:
         """Readings that have not taken effect yet."""
         return self._due.size + self._late.size
+
+    @property
+    def silent_after(self) -> int:
+        """Slots without a reading that make a sensor silent: half an hour, and twice the time between readings."""
+        return max(self._silent_after, 2 * self.model.reporting_step)
 
     def observe(self, readings: Readings, arrivals: Ints | None = None) -> Array:
         """File readings, and return an `Outcome` for each.
@@ -218,19 +228,23 @@ class Engine:
         self.roster.keep_only(slots)
         self.last_heard = int(slots.max(initial=NEVER))
         self._merger.forget()
-        self.screen.reset(rows, len(rows))
-        self.model.reset(rows, len(rows))
+        self._reset(rows)
+        self.sound_since[:] = slot
         self.model.learn_late(Observations(rows, slots, speeds).pick(heard), slot)
         self.refits.start_over(slot)
 
     def _rows(self, ids: list[str]) -> Ints:
         rows = self.roster.locate(ids)
         if len(rows) and rows.min() < 0:
-            new = self.roster.seat({ids[at] for at in np.flatnonzero(rows < 0)})
-            self.model.reset(new, len(self.roster))
-            self.screen.reset(new, len(self.roster))
+            self._reset(self.roster.seat({ids[at] for at in np.flatnonzero(rows < 0)}))
             rows = self.roster.locate(ids)
         return rows
+
+    def _reset(self, rows: Ints) -> None:
+        for part in (self.model, self.screen, self.shifts):
+            part.reset(rows, len(self.roster))
+        self.sound_since = resized(self.sound_since, len(self.roster), NEVER)
+        self.sound_since[rows] = NEVER
 
     def _close(self, slot: int) -> None:
         self.refits.adopt_if_due(slot)
@@ -248,6 +262,8 @@ class Engine:
         if ended := self.model.learn(view):
             self.ledger.propose_estimates(self.model.bridge(ended))
         self.ledger.revise()
+        self.shifts.follow(*self.model.with_contexts(believed))
+        self.sound_since[self.shifts.records[:, :, IS_SHIFTED].any(axis=1)] = slot + 1
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
 
     def _merge(self, rows: Ints, readings: Readings, slot: int) -> Merged:
@@ -265,17 +281,17 @@ class Engine:
         cells = Observations(merged.rows, merged.slots, merged.speeds)
         late = cells.pick(slice(int(np.searchsorted(cells.slots, slot))))
         amended = ~np.isnan(self.window.read(late.rows, late.slots).speeds) if len(late.rows) else np.zeros(0, np.bool_)
-        verdicts = self.screen.check(cells, self.window if len(late.rows) else None)
+        verdicts = self.screen.check(cells, slot, self.window if len(late.rows) else None)
         screened = verdicts.codes != SOUND
 
-        self.roster.hear(cells.rows, cells.slots)
+        self._hear(cells, screened & (verdicts.codes != SPIKE))
         self.last_heard = int(cells.slots.max(initial=self.last_heard))
         marks = (MERGED * merged.several + SCREENED * screened).astype(np.uint16)
         new = Stored(np.where(screened, np.float32(np.nan), cells.speeds), marks, merged.stamps)
         self.window.write(cells.rows, cells.slots, new, len(self.roster))
         self._merger.keep(merged, screened, slot)
-        for run in verdicts.runs:
-            self.window.withdraw(*run)
+        for row, first, last, _ in verdicts.faults:
+            self.window.withdraw(row, first, last)
 
         self.screened["repeat"] += merged.repeats
         self.screened["superseded"] += merged.superseded
@@ -284,6 +300,12 @@ class Engine:
         for code, reason in REASONS.items():
             self.screened[reason] += int(merged.added[verdicts.codes == code].sum())
         return cells.pick(~screened), amended[~screened[: len(amended)]]
+
+    def _hear(self, cells: Observations, faulty: Array) -> None:
+        back = cells.slots - self.roster.last_heard[cells.rows] > self.silent_after
+        if len(ends := np.flatnonzero(back | faulty)):
+            np.maximum.at(self.sound_since, cells.rows[ends], cells.slots[ends] + faulty[ends])
+        self.roster.hear(cells.rows, cells.slots)
 
     def _learn_late(self, late: Observations, amended: Array, slot: int) -> None:
         self.model.amend(late.pick(amended))
@@ -308,6 +330,8 @@ class Engine:
             "spare_days": self._spare_days.state(),
             "merger": self._merger.state(),
             "screen": self.screen.state(),
+            "shifts": self.shifts.state(),
+            "sound_since": self.sound_since,
             "ledger": self.ledger.state(),
             "due": self._due.state(),
             "late": self._late.state(),
@@ -331,6 +355,8 @@ class Engine:
         engine._spare_days.restore(state["spare_days"])
         engine._merger.restore(state["merger"])
         engine.screen.restore(state["screen"], sensors)
+        engine.shifts.restore(state["shifts"], sensors)
+        engine.sound_since = shaped("sound_since", state["sound_since"], np.int64, sensors)
         engine.ledger.restore(state["ledger"])
         engine._due.restore(state["due"])
         engine._late.restore(state["late"])

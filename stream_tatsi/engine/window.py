@@ -160,7 +160,7 @@ class Window:
         return slots, speeds
 
     def withdraw(self, row: int, first: int, last: int) -> None:
-        """Take a sensor's readings out of slots that it turns out to have been stuck in."""
+        """Take a sensor's readings out of slots that it turns out to have been faulty in."""
         slots = np.arange(max(first, self._grid.first_slot(self.today - self.length + 1)), last + 1)
         rows = np.full(len(slots), row)
         speeds, marks, stamps = self.read(rows, slots)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints, State, shaped
+from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, shaped
 from stream_tatsi.model.network import profiles
 from stream_tatsi.model.numerics.compiled import thread_count
 from stream_tatsi.model.tatsi.descent import (
@@ -96,11 +96,20 @@ def fit_factors(
         if retune:
             result = _retuned(solver, result, holdout, upward=bool(days[-1] % 2))
         holdout.put_back(speeds)
-    for factor, counts in zip(result.factors, solver.counts, strict=True):
-        fill_unseen(factor, counts > 0)
     sensor, day, slot = result.factors
+    fill_unseen(sensor, solver.counts[0] > 0)
+    fill_unseen(day, solver.counts[1] > 0)
+    _fill_between(slot, solver.counts[2] > 0)
     observed = solver.counts[0] > 0
     return Factors(sensor, day, slot, days, observed, result.regularization, result.iterations, result.loss)
+
+
+def _fill_between(slot_factor: Floats, seen: Bools) -> None:
+    """Slots in which no sensor ever reports lie between those in which some do."""
+    if seen.any() and not seen.all():
+        known, wanted = np.flatnonzero(seen), np.flatnonzero(~seen)
+        for component in slot_factor.T:
+            component[wanted] = np.interp(wanted, known, component[known], period=len(seen))
 
 
 def _retuned(solver: Solver, fit: Descent, holdout: Holdout, upward: bool) -> Descent:

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import NEVER, Bools, Floats, Ints, State, shaped
-from stream_tatsi.model.correction import features, pretended
-from stream_tatsi.model.correction.cases import Gaps, bridge_cases, live_cases
+from stream_tatsi.model.correction import blackouts, features, pretended
+from stream_tatsi.model.correction.cases import Gaps, Pretence, bridge_cases, live_cases
 from stream_tatsi.model.correction.gap_ends import SPEED, Scales
+from stream_tatsi.model.correction.jam_losses import JamLosses
+from stream_tatsi.model.correction.pace import Pace
 from stream_tatsi.model.correction.practice import Practice
 from stream_tatsi.model.correction.pretended import TRUE_END, Ends, Observations
 from stream_tatsi.model.correction.recent import RecentSlots
 from stream_tatsi.model.correction.scores import Scores
 from stream_tatsi.model.network import context
+from stream_tatsi.model.network.slot_factor import Components
 from stream_tatsi.model.numerics.compiled import kernel
 from stream_tatsi.model.refit import Fitted
 from stream_tatsi.setting_types import DAY_SECONDS
@@ -21,8 +24,9 @@ from stream_tatsi.settings import Settings
 MAX_HORIZON = 1440  # slots of a gap that can be revised, whatever the settings
 _EXAMPLES_A_DAY = 40_000
 _LIVE_EXAMPLES, _BRIDGE_EXAMPLES = 360_000, 160_000  # kept for training
-_LIVE_DRAWS, _BRIDGE_DRAWS = 0, 50  # streams of random numbers
+_LIVE_DRAWS, _BRIDGE_DRAWS = 20, 50  # streams of random numbers
 _BRIDGED_AT_ONCE = 50_000
+_SPARE_DRAWS = 4  # times the quota, where most will be thrown away
 
 
 class Cells(NamedTuple):
@@ -55,17 +59,6 @@ class EndedGaps(NamedTuple):
 
 
 @kernel
-def _tatsi_speeds(sensor: Floats, day: Floats, slot: Floats) -> Floats:
-    result = np.empty(len(sensor), np.float32)
-    for i in range(len(sensor)):
-        speed = np.float32(0)
-        for r in range(len(day)):
-            speed += sensor[i, r] * day[r] * slot[r]
-        result[i] = speed
-    return result
-
-
-@kernel
 def _contexts_or_none(known: Bools, speeds: Floats, ten: float, contexts: Floats) -> None:
     for n in np.flatnonzero(~known):
         context.describe_newcomer(speeds[n], ten, contexts[n])
@@ -90,21 +83,33 @@ class LiveModel:
         self.live_practice = Practice(features.LIVE, _LIVE_EXAMPLES, settings)
         self.bridge_practice = Practice(features.BRIDGE, _BRIDGE_EXAMPLES, settings)
         self._memory = context.with_rows(None, np.zeros(0, np.int64), 0)
-        self._ends = Ends.none()
+        self._ends, self._pace = Ends.none(), Pace(self._scales.hours)
+        self._losses = JamLosses(self._scales.hours)
         # Late readings need their context even when nothing is revised.
         self._recent = RecentSlots(max(self._horizon, 12) + 1)
-        self._today: tuple[Fitted, int, int, Floats] | None = None  # a cache for `_moment`
+        self._today: tuple[Fitted, int, int, Components] | None = None  # a cache for `_moment`
 
     @property
     def last_reading(self) -> Ints:
         """Each sensor's latest slot with a reading that was believed."""
         return self._ends.slots[:, TRUE_END]
 
+    @property
+    def reporting_step(self) -> int:
+        """Slots between readings, where sensors report less often than once a slot."""
+        return self._pace.shortest
+
+    def with_contexts(self, seen: Observations) -> tuple[Observations, Floats]:
+        """Those of these cells that are recent enough to have context, and that context."""
+        seen = seen.pick(self._recent.has(seen.rows, seen.slots))
+        return seen, self._recent.cells(seen.rows, seen.slots)
+
     def reset(self, rows: Ints, sensors: int) -> None:
         """Make room for `sensors`, and forget these rows' past."""
         self._memory = context.with_rows(self._memory, rows, sensors)
         self._ends = self._ends.with_rows(rows, sensors)
         self._recent.reset(rows, sensors)
+        self.live_practice.sensors = self.bridge_practice.sensors = max(sensors, 1)
 
     def adopt(self, fitted: Fitted) -> None:
         self.fitted = fitted
@@ -117,7 +122,7 @@ class LiveModel:
     def predict(self, view: SlotView, rows: Ints) -> Cells:
         """Estimates for these sensors, without their own readings in that slot."""
         gaps = self._ends.gaps(rows, np.full(len(rows), view.slot))
-        cases = live_cases(gaps, view.contexts[rows], view.speeds[rows], self._scales, not self._correct)
+        cases = live_cases(gaps, view.contexts[rows], view.speeds[rows], self._scales, self._as_they_are(gaps))
         return Cells(rows, gaps.slots, self.live_practice.predict(self.fitted.live, cases), gaps.lengths)
 
     def learn(self, view: SlotView) -> EndedGaps | None:
@@ -125,6 +130,10 @@ class LiveModel:
         self._memory = view.memory
         self._recent.append(view.slot, view.contexts)
         self.scores.age()
+        self._pace.age()
+        lately = np.flatnonzero(self.last_reading == view.slot - 1)
+        last_shares = self._ends.values[lately, TRUE_END, SPEED] / view.contexts[lately, context.TOP]
+        self._losses.add(last_shares, np.isnan(view.speeds[lately]))
         rows = np.flatnonzero(view.speeds == view.speeds)
         seen = Observations(rows, np.full(len(rows), view.slot), view.speeds[rows])
         self._recent.set_speeds(*seen)
@@ -168,42 +177,67 @@ class LiveModel:
         gaps, values = ended.gaps, []
         for start in range(0, len(gaps.rows), _BRIDGED_AT_ONCE):
             part = slice(start, start + _BRIDGED_AT_ONCE)
-            some = gaps._replace(rows=gaps.rows[part], slots=gaps.slots[part], ends=gaps.ends[part])
-            cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales)
+            some = gaps.pick(part)
+            cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales, self._as_they_are(some))
             values.append(self.bridge_practice.predict(self.fitted.bridge, cases))
         return Cells(gaps.rows, gaps.slots, np.concatenate(values), gaps.lengths)
+
+    def _as_they_are(self, gaps: Gaps) -> Pretence:
+        return Pretence(
+            np.zeros(len(gaps.rows), np.bool_), self._pace.shortest if self._correct else 1, not self._correct
+        )
 
     def _moment(self, day: int, position: int) -> context.Moment:
         fitted = self.fitted
         if fitted.network is None or fitted.factors is None:
-            return context.Moment(None, 0, position, np.zeros(0, np.float32))
+            return context.Moment(None, 0, position, None)
         if self._today is None or self._today[0] is not fitted or self._today[1] != day:
             # With few sensors today's row echoes each one's own readings. Pretended gaps would
             # see through to them, and the corrector would learn to trust what real gaps lack.
             sensors, rank = fitted.factors.sensor.shape
             rows = fitted.factors.day_rows(np.array([day]), max(1 - rank / sensors, 0) if self._correct else 1)
-            self._today = fitted, day, fitted.network.target_for(day), rows[0]
-        *_, target, day_row = self._today
-        tatsi = _tatsi_speeds(fitted.factors.sensor, day_row, fitted.factors.slot[position])
+            tatsi = Components.of(fitted.factors.sensor, rows[0], fitted.factors.slot)
+            self._today = fitted, day, fitted.network.target_for(day), tatsi
+        *_, target, tatsi = self._today
         return context.Moment(fitted.network, target, position, tatsi)
 
-    def _pretend(self, seen: Observations, quota: int, stream: int) -> Gaps:
-        readings, copies = pretended.draw(self._ends, seen, quota, self._seed, stream)
-        return self._ends.gaps(seen.rows[readings], seen.slots[readings], copies)
+    def _pretend(self, seen: Observations, quota: int, stream: int) -> tuple[Gaps, Bools]:
+        """Gaps, and which of them are to be blackouts."""
+        share = blackouts.PRACTISED if stream == _LIVE_DRAWS else blackouts.BRIDGED
+        readings, copies, dark = pretended.draw(self._ends, seen, quota, share, self._seed, stream)
+        return self._ends.gaps(seen.rows[readings], seen.slots[readings], copies), dark
+
+    def _pretend_losses(self, seen: Observations, quota: int) -> tuple[Gaps, Bools]:
+        """As `_pretend`, with short gaps as often in jams as the feed's real ones are."""
+        gaps, dark = self._pretend(seen, _SPARE_DRAWS * quota, _LIVE_DRAWS)
+        cells, hours = (
+            self._recent.cells(gaps.rows, gaps.slots),
+            np.where(dark, np.inf, gaps.lengths * self._scales.hours),
+        )
+        random = np.random.default_rng([self._seed, len(cells), int(seen.slots[:1].sum())])
+        kept = self._losses.keep(cells[:, SPEED] / cells[:, context.TOP], hours, quota / max(len(cells), 1), random)
+        return gaps.pick(kept), dark[kept]
 
     def _practise(self, seen: Observations, quota: int) -> None:
         """Estimate some of these readings as though they were missing, before the ends have moved to them."""
-        gaps = self._pretend(seen, quota, _LIVE_DRAWS)
-        truth = self._recent.speeds(gaps.rows, gaps.slots)
-        cases = live_cases(gaps, self._recent.cells(gaps.rows, gaps.slots), truth, self._scales, not self._correct)
-        self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth), truth)
+        self._pace.add(seen.slots - self.last_reading[seen.rows])
+        quota *= self._pace.shortest
+        gaps, dark = (
+            self._pretend_losses(seen, quota) if self._losses.matter else self._pretend(seen, quota, _LIVE_DRAWS)
+        )
+        cells = self._recent.cells(gaps.rows, gaps.slots)
+        truth = cells[:, SPEED].copy()
+        cases = live_cases(gaps, cells, truth, self._scales, Pretence(dark, 1, not self._correct))
+        self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth), truth, dark)
         if self._revise:
-            whole = self._pretend(seen, quota, _BRIDGE_DRAWS)
+            whole, dark = self._pretend(seen, quota, _BRIDGE_DRAWS)
             slots = pretended.inside(whole, self._recent.first, self._seed)
             truth = self._recent.speeds(whole.rows, slots)
             usable = self._recent.has(whole.rows, slots) & (truth == truth)
-            gaps = whole._replace(rows=whole.rows[usable], slots=slots[usable], ends=whole.ends[usable])
-            cases = bridge_cases(gaps, whole.slots[usable], self._recent.ring, self._scales)
+            gaps = whole._replace(slots=slots).pick(usable)
+            cases = bridge_cases(
+                gaps, whole.slots[usable], self._recent.ring, self._scales, Pretence(dark[usable], 1, False)
+            )
             self.bridge_practice.learn(self.fitted.bridge, cases, truth[usable])
 
     def _ended_by(self, seen: Observations) -> EndedGaps | None:
@@ -230,6 +264,8 @@ class LiveModel:
             "memory": self._memory,
             "ends": self._ends._asdict(),
             "recent": self._recent.state(),
+            "pace": self._pace.state(),
+            "jam_losses": self._losses.state(),
             "live": self.live_practice.state(),
             "bridge": self.bridge_practice.state(),
         }
@@ -240,5 +276,8 @@ class LiveModel:
         self._memory = shaped("the context's memory", state["memory"], np.float32, context.MEMORY_ROWS, sensors)
         self._ends = Ends.restore(state["ends"], sensors)
         self._recent.restore(state["recent"], sensors)
+        self._pace.restore(state["pace"])
+        self._losses.restore(state["jam_losses"])
+        self.live_practice.sensors = self.bridge_practice.sensors = max(sensors, 1)
         self.live_practice.restore(state["live"])
         self.bridge_practice.restore(state["bridge"])

@@ -1,9 +1,12 @@
 """The simple methods that an imputer has to beat. Tables are [sensor, slot], NaN where missing."""
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from stream_tatsi.arrays import Floats, Ints
 from stream_tatsi.model.network.profiles import is_weekend
+
+_KEPT, _FADE_HOURS = 0.92, 1.2
 
 
 def latest_reading(speeds: Floats) -> Ints:
@@ -49,3 +52,16 @@ def typical_day(speeds: Floats, days: Ints, positions: Ints, hindsight: bool = F
         if not hindsight:
             add(day)
     return result
+
+
+def fading(speeds: Floats, typical: Floats, per_day: int) -> Floats:
+    """The typical day, smoothed over half an hour, plus the last reading's residual from it, which fades."""
+    reach, known = max(per_day // 96, 1), ~np.isnan(typical)
+    weights = reach + 1.0 - np.abs(np.arange(-reach, reach + 1))
+    total, count = (
+        convolve1d(part, weights, mode="nearest") for part in (np.nan_to_num(typical), known * np.float32(1))
+    )
+    smooth = np.where(known, total / np.maximum(count, 1), np.float32(np.nan))
+    residuals = speeds - smooth
+    hours = (np.arange(speeds.shape[1], dtype=np.int32) - latest_reading(residuals)) * np.float32(24 / per_day)
+    return np.asarray(smooth + np.nan_to_num(last_value(residuals)) * _KEPT * np.exp(-hours / _FADE_HOURS), np.float32)

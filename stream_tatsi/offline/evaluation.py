@@ -1,6 +1,7 @@
 """Hide known speeds, and score the product beside simple methods on the second half of the data."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -30,7 +31,7 @@ class Score:
 
     @property
     def ratio(self) -> float:
-        """Our RMSE over the better simple method's."""
+        """Our RMSE over the best simple method's."""
         simple = min(error for name, error in self.rmse.items() if name not in (PRODUCT, ALONE))
         return self.rmse[PRODUCT] / simple if simple else float("nan")
 
@@ -52,6 +53,7 @@ class Evaluation:
     scores: dict[str, Score]  # by pattern
     by_gap: dict[int, Score]  # by the shortest gap in each band, all patterns together
     examples: dict[str, list[Example]]
+    own_gaps: dict[int, int]  # the data's own missing cells, in the same bands
 
 
 def _score(errors: dict[str, Array], covered: Array, widths: Array, which: Array | slice) -> Score:
@@ -82,6 +84,10 @@ def _examples(table: SpeedTable, hidden: Bools, scored: Bools, values: Floats, p
     return examples
 
 
+def _share(progress: Advance, runs_done: int, share: float) -> None:
+    progress((runs_done + share) / (2 * len(PATTERNS)))
+
+
 def evaluate(feed: Feed, seed: int = 1, final: bool = False, progress: Advance = lambda share: None) -> Evaluation:
     table = SpeedTable.of(feed)
     scores, examples, pooled = {}, {}, []
@@ -93,15 +99,16 @@ def evaluate(feed: Feed, seed: int = 1, final: bool = False, progress: Advance =
         runs: list[Floats] = []
         for correct in (True, False):
             variant = replace(rest, summary=Summary(), settings=changed(rest.settings, model={"correction": correct}))
-            done = 2 * number + len(runs)
-            parts = (final_values if final else live_values)(variant, lambda s, d=done: progress((d + s) / 6))  # type: ignore[misc]
-            runs.append(table.gather(parts))
+            share = partial(_share, progress, 2 * number + len(runs))
+            runs.append(table.gather((final_values if final else live_values)(variant, share)))
         guesses = {PRODUCT: runs[0][0], ALONE: runs[1][0]}
         if final:
             guesses["interpolation"] = baselines.interpolation(shown)
         else:
             guesses["last value"] = baselines.last_value(shown)
         guesses["typical day"] = baselines.typical_day(shown, table.days, table.positions, final)
+        if not final:
+            guesses["fading"] = baselines.fading(shown, guesses["typical day"], feed.grid.per_day)
         scored = hidden & ~np.isnan(table.speeds + sum(guesses.values()))
         scored[:, : scored.shape[1] // 2] = False
         if scored.sum() < _FEWEST:
@@ -119,4 +126,6 @@ def evaluate(feed: Feed, seed: int = 1, final: bool = False, progress: Advance =
     covered, widths, gaps = (np.concatenate(column) for column in list(zip(*pooled, strict=True))[1:])
     bands = {low: (gaps >= low) & (gaps < high) for low, high in pairwise(_GAP_EDGES)}
     by_gap = {low: _score(errors, covered, widths, band) for low, band in bands.items() if band.sum() >= _FEWEST}
-    return Evaluation(feed, seed, final, scores, by_gap, examples)
+    missing = table.own_gaps()
+    own = {low: int(missing[low:high].sum()) for low, high in pairwise(_GAP_EDGES) if low < len(missing)}
+    return Evaluation(feed, seed, final, scores, by_gap, examples, own)

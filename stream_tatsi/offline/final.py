@@ -1,6 +1,7 @@
 """The best values that hindsight allows, a window of days at a time."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from stream_tatsi.arrays import NEVER, Array, Floats, Ints
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.merging import merge, parts_of
-from stream_tatsi.engine.screening import REASONS, SOUND, Screen
+from stream_tatsi.engine.screening.records import REASONS, SOUND, STUCK
+from stream_tatsi.engine.screening.screen import Screen
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import as_tensor
 from stream_tatsi.formats.files.feed import Feed
@@ -50,19 +52,22 @@ class _Days:
         first, end = grid.first_slot(day), grid.first_slot(day + 1)
         part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
         merged = merge(parts_of(grid, feed.sensors[part].astype(np.int64), feed.readings(part)))
-        codes, runs = self._screen.check(Observations(merged.rows, merged.slots, merged.speeds))
+        cells, edges = Observations(merged.rows, merged.slots, merged.speeds), np.arange(first, end + 1)
+        slots = enumerate(pairwise(np.searchsorted(merged.slots, edges).tolist()), first)
+        verdicts = [self._screen.check(cells.pick(slice(*span)), slot) for slot, span in slots]
+        codes = np.concatenate([verdict.codes for verdict in verdicts])
         self._made[day] = table = np.full((end - first, len(feed.ids)), np.nan, np.float32)
         table[merged.slots - first, merged.rows] = np.where(codes == SOUND, merged.speeds, np.nan)
         self._readings[day] = np.zeros(table.shape, np.uint16)
         self._readings[day][merged.slots - first, merged.rows] = merged.added.clip(max=2**16 - 1)
         for code, reason in REASONS.items():
             feed.summary.screened[reason] += int(merged.added[codes == code].sum())
-        # The value was real once: only its repeats are withdrawn.
-        for row, since, last in runs:
+        for row, since, last, code in (fault for verdict in verdicts for fault in verdict.faults):
+            since += code == STUCK  # the value was real once: only its repeats are withdrawn
             for earlier, speeds in self._made.items():
                 start = grid.first_slot(earlier)
-                run = slice(max(since + 1 - start, 0), max(last + 1 - start, 0)), row
-                feed.summary.screened["stuck"] += int(self._readings[earlier][run][~np.isnan(speeds[run])].sum())
+                run = slice(max(since - start, 0), max(last + 1 - start, 0)), row
+                feed.summary.screened[REASONS[code]] += int(self._readings[earlier][run][~np.isnan(speeds[run])].sum())
                 speeds[run] = np.nan
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from stream_tatsi.arrays import Array
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.screening.records import REASONS
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.settings import changed
@@ -26,10 +27,12 @@ def check_size(feed: Feed) -> None:
         )
 
 
-def run_through(engine: Engine, feed: Feed, progress: Advance, until: int | None = None) -> Iterator[Batch]:
-    """Close every slot up to the feed's last, or only those that end by `until`."""
+def run_through(
+    engine: Engine, feed: Feed, progress: Advance, until: int | None = None, most: int | None = None
+) -> Iterator[Batch]:
+    """Close every slot up to the feed's last, or only those that end by `until`, and at `most` so many at a time."""
     check_size(feed)
-    most = _MOST_CELLS // len(feed.ids) + 1
+    most = most or _MOST_CELLS // len(feed.ids) + 1
     for part, end in feed.stretches(_STRETCH):
         engine.observe(feed.readings(part))
         watermark = end if until is None else min(end, until)
@@ -43,5 +46,5 @@ def live_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[
     engine = Engine(changed(feed.settings, output={"include_observed": True, "revisions": False}))
     for batch in run_through(engine, feed, progress):
         yield batch.pick(np.lexsort((batch.rows, batch.slots))), engine.roster.ids
-    for reason in ("stuck", "spike"):
+    for reason in REASONS.values():
         feed.summary.screened[reason] = engine.screened[reason]

@@ -1,6 +1,7 @@
 """An evaluation as one self-contained HTML page."""
 
 from datetime import datetime
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,21 @@ def _drawn(example: Example, grid: SlotGrid) -> dict[str, Any]:
     }
 
 
+def _own_gaps(evaluation: Evaluation) -> list[dict[str, Any]]:
+    """For each band of gap length, its share of the data's own missing cells, and the score on hidden ones."""
+    lows, slot, total = list(evaluation.own_gaps), evaluation.feed.settings.time.slot, sum(evaluation.own_gaps.values())
+    return [
+        {
+            "length": show_duration(low * slot)
+            + (" or more" if end is None else f" to {show_duration((end - 1) * slot)}" * (end > low + 1)),
+            "cells": evaluation.own_gaps[low],
+            "share": evaluation.own_gaps[low] / total,
+            "score": evaluation.by_gap.get(low),
+        }
+        for low, end in zip_longest(lows, lows[1:])
+    ]
+
+
 def render(evaluation: Evaluation, title: str) -> str:
     feed, bands = evaluation.feed, evaluation.by_gap
     grid, slot = feed.grid, feed.settings.time.slot
@@ -51,6 +67,7 @@ def render(evaluation: Evaluation, title: str) -> str:
         period=[_local(grid, at, "%d %b %Y") for at in (feed.slots[0], feed.slots[-1])],
         gap_labels=[(at, f"{low}" if low < 3 else f"{low}+") for at, low in enumerate(bands)],
         errors=errors,
+        own_gaps=_own_gaps(evaluation),
         error_frame=Frame(len(bands), 0, 1.08 * highest + 0.01),
         coverage=[100 * score.coverage for score in bands.values()],
         coverage_frame=Frame(len(bands), min([50, *(score.coverage * 10 // 1 * 10 for score in bands.values())]), 100),
@@ -67,4 +84,6 @@ def as_text(evaluation: Evaluation) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
     kind, unit = "final" if evaluation.final else "live", evaluation.feed.settings.input.unit
-    return "\n".join([f"RMSE (MAE) of {kind} values in {unit}; ratio is to the better simple method.", *lines])
+    own = ", ".join(f"{band['length']} {band['share']:.0%}" for band in _own_gaps(evaluation) if band["share"] >= 0.005)
+    lines += [f"The data's own missing cells, by time since the last reading: {own}."] * bool(own)
+    return "\n".join([f"RMSE (MAE) of {kind} values in {unit}; ratio is to the best simple method.", *lines])

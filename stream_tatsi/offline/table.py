@@ -8,10 +8,16 @@ import numpy as np
 from stream_tatsi.arrays import Bools, Floats, Ints
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.offline import baselines
 from stream_tatsi.offline.live import Part
 
 MAX_CELLS = 100_000_000
-PATTERNS = {"points": "30% of cells", "outages": "outages of 1 to 4 hours", "days": "20% of sensor-days"}
+PATTERNS = {
+    "points": "30% of cells",
+    "outages": "outages of 1 to 4 hours",
+    "days": "20% of sensor-days",
+    "blackout": "the whole feed, for 1 to 4 hours",
+}
 
 
 @dataclass(frozen=True)
@@ -48,10 +54,17 @@ class SpeedTable:
             return chosen[:, self.days - self.days[0]]
         hour = self.feed.grid.per_day / 24
         shortest, longest = max(round(hour), 1), max(round(4 * hour), 1)
-        hidden = np.zeros((sensors, slots), np.bool_)
-        for sensor, start in np.argwhere(random.random((sensors, slots), np.float32) < 0.3 / (shortest + longest)):
+        hidden = np.zeros((1 if pattern == "blackout" else sensors, slots), np.bool_)
+        for sensor, start in np.argwhere(random.random(hidden.shape, np.float32) < 0.3 / (shortest + longest)):
             hidden[sensor, start : start + random.integers(shortest, longest + 1)] = True
-        return hidden
+        if pattern == "blackout":
+            hidden[:, [0, -1]] = False  # or the feed would merely be shorter
+        return np.broadcast_to(hidden, (sensors, slots))
+
+    def own_gaps(self) -> Ints:
+        """How many of the feed's own missing cells lie 0, 1, 2 and so on slots after their sensor's last reading."""
+        latest = baselines.latest_reading(self.speeds)
+        return np.bincount((np.arange(latest.shape[1], dtype=np.int32) - latest)[(latest >= 0) & np.isnan(self.speeds)])
 
     def without(self, hidden: Bools) -> Feed:
         return self.feed.only(~hidden[self.feed.sensors, self.columns])

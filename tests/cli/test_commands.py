@@ -82,10 +82,10 @@ def test_evaluate_prints_the_methods_side_by_side_and_writes_a_safe_page(cli, fe
     feed.ids[:] = [f"<script>{n}" for n in range(16)]
     write_csv(feed, tmp_path / "<b>.csv")
     printed = cli("evaluate", "<b>.csv", "--report", "report.html").stdout
-    assert re.search(r"stream-tatsi +TATSI alone +last value +typical day", printed)
-    assert [line.split()[0] for line in printed.splitlines()[2:]] == ["points", "outages", "days"]
+    assert re.search(r"stream-tatsi +TATSI alone +last value +typical day +fading", printed)
+    assert [line.split()[0] for line in printed.splitlines()[2:-1]] == ["points", "outages", "days", "blackout"]
     page = (tmp_path / "report.html").read_text()
-    assert page.count("<svg") == 8 and "&lt;script&gt;" in page and "&lt;b&gt;.csv" in page
+    assert page.count("<svg") == 10 and "&lt;script&gt;" in page and "&lt;b&gt;.csv" in page
     assert not re.search(r"<script|https?:|\bnan\b", page)
     assert "interpolation" in cli("evaluate", "<b>.csv", "--final").stdout
 
@@ -133,3 +133,20 @@ def test_a_doubt_about_a_file_is_a_line_that_starts_with_warning_and_names_a_fla
     path = write_csv(feed, tmp_path / "in.csv")
     path.write_text(path.read_text().replace("speed", "tempo", 1))
     assert re.search(r"(?m)^Warning.* --speed-column tempo", cli("impute", path, "--live", "-o", "-").stderr)
+
+
+def test_health_gives_every_sensor_a_row_with_its_status_since_when_and_the_evidence(cli, feed, tmp_path):
+    hours, speeds, times = (feed.times - feed.times[0]) / 3_600_000, feed.speeds.copy(), feed.times.copy()
+    speeds[(feed.sensors == 1) & (hours >= 50)] = speeds[(feed.sensors == 2) & (hours >= 30) & (hours < 45)] = 44
+    speeds[feed.sensors == 3] = -1
+    times[(feed.sensors == 5) & (hours >= 60)] += 365 * 86_400_000
+    times[feed.sensors == 6] += 3 * 3_600_000
+    write_csv(replace(feed, speeds=speeds, times=times).only((feed.sensors != 4) | (hours < 48)), tmp_path / "in.csv")
+    table = pl.read_csv(cli("health", "in.csv").stdout.encode())
+    rows = {list(feed.ids).index(row["sensor_id"]): row for row in table.iter_rows(named=True)}
+    assert len(table) == len(rows) == 16 and (table["status"] == "ok").sum() >= 8
+    assert [rows[n]["status"] for n in (1, 3, 4, 5, 6)] == ["stuck", "silent", "silent", "clock off", "clock off"]
+    assert "2024-04-17T02" < rows[1]["since"] < "2024-04-17T05" and rows[1]["evidence"].endswith("of 44 km/h")
+    assert rows[2]["earlier"].startswith("stuck for 1") and "365 days ahead" in rows[5]["evidence"]
+    spells = pl.read_csv(cli("health", "in.csv", "--spells").stdout.encode()).filter(status="stuck")
+    assert spells["sensor_id"].to_list() == list(feed.ids[1:3]) and spells["until"].is_null().to_list() == [True, False]

@@ -80,9 +80,9 @@ def test_changed_settings_carry_the_data_over(feed, change):
     assert engine.model.fitted.factors.sensor.shape[1] == engine.settings.model.rank
 
 
-@pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *_: np.full((16, 32), np.nan, np.float32)])
+@pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *_: np.full(3, np.nan, np.float32)])
 def test_a_failed_refit_leaves_the_old_model_in_use(feed, monkeypatch, fault):
-    monkeypatch.setattr("stream_tatsi.model.network.components.learn_loadings", fault)
+    monkeypatch.setattr("stream_tatsi.model.network.kriging.Kriging._asdict", fault)
     engine = Engine(feed.settings)
     engine.observe(feed.readings(slice(None)))
     assert np.isfinite(engine.advance(int(feed.times[-1])).values).all()

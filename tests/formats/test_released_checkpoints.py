@@ -21,9 +21,12 @@ def assert_carries_on(state, version):
     ]
     np.testing.assert_array_equal(window, readings)
     assert shard.offsets == {0: 3 * 73 - 10} and not shard.engine.refits.counts["failed"]
-    wanted = json.loads((HERE / f"checkpoint-{version}" / "published.json").read_text())
+    then, now = (json.loads((HERE / f"checkpoint-{version}" / name).read_text()) for name in released.VALUES)
     # Another kind of processor rounds differently.
-    assert published == [pytest.approx(value, abs=0.05) for value in wanted] and len(wanted) > 3
+    assert published == [pytest.approx(value, abs=0.05) for value in now] and len(now) > 3
+    # The first estimate follows from the stored model alone. The later ones come after refits by today's method.
+    assert published[0] == pytest.approx(then[0], abs=0.05)
+    assert all(old["lower"] < new["speed"] < old["upper"] for old, new in zip(then, published, strict=True))
 
 
 def arrays_in(tree, path=()):
@@ -65,7 +68,7 @@ def test_an_array_of_the_wrong_shape_or_type_is_damage_wherever_it_is():
 
 def test_a_release_with_other_features_keeps_the_window_and_what_was_learned():
     """The checkpoint is made to look like one whose corrector lacked our last cue, and had another in its place."""
-    state = released.stored(HERE / "checkpoint-1")
+    state = released.stored(HERE / "checkpoint-2")
     model, plan = state["engine"]["model"], state["engine"]["refits"]["pending"]["plan"]
     theirs = {"terms": list(features.LIVE.terms), "cues": [*features.LIVE.cues[:-1], "since.dropped"]}
     plan["features"] = plan["features"] | {"live": theirs}
@@ -76,7 +79,7 @@ def test_a_release_with_other_features_keeps_the_window_and_what_was_learned():
     dropped = features.LIVE.width - 1
     assert restored.fitted.live.steps == steps > 0 and examples[:, dropped].any() and not kept[:, dropped].any()
     np.testing.assert_array_equal(np.delete(kept, dropped, axis=1), np.delete(examples, dropped, axis=1))
-    wanted = json.loads((HERE / "checkpoint-1" / "published.json").read_text())
+    wanted = json.loads((HERE / "checkpoint-2" / "published-today.json").read_text())
     assert [value["speed"] for value in released.carry_on(state)[1]] == [
         pytest.approx(v["speed"], abs=0.3) for v in wanted
     ]

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_tatsi.model.correction import corrector
-from stream_tatsi.model.network import components, kriging, neighbours
+from stream_tatsi.model.network import kriging, neighbours, slot_factor
 from stream_tatsi.model.numerics.compiled import in_threads
 from stream_tatsi.model.numerics.matmul import product
 
@@ -62,11 +62,15 @@ def test_kriging_is_the_gaussian_conditional_on_whoever_reported():
         assert deviation[i] ** 2 == pytest.approx(table[-1, -1] - weights @ table[heard, -1], rel=1e-3)
 
 
-def test_principal_components_leave_the_sensor_itself_out():
-    loadings = components.learn_loadings(normal(40, 3) @ normal(3, 500, seed=1) + normal(40, 500, seed=2), seed=0)
+@pytest.mark.parametrize("rank", [3, 40])
+def test_the_slot_factor_is_solved_from_the_other_sensors_alone(rank):
+    sensor, day, slot = np.abs(normal(40, rank)), np.abs(normal(rank, seed=1)), np.abs(normal(6, rank, seed=2))
+    tatsi, scale = slot_factor.Components.of(sensor, day, slot), 1 + np.abs(normal(40, seed=4))
+    np.testing.assert_allclose(tatsi.speeds, np.einsum("ir,r,kr->ki", sensor, day, slot), rtol=1e-4)
     signal, found = normal(40, seed=3), np.empty(40, np.float32)
-    components.project(loadings, 2.0, signal, np.ones(40, np.float32), found)
-    covariance = loadings.astype(float) @ loadings.T
+    slot_factor.solve(tatsi.sensor, tatsi.freedom[2], scale, 2.0, signal, np.ones(40, np.float32), found)
+    loadings = tatsi.sensor.astype(float) * tatsi.freedom[2] / scale[:, None]
+    covariance = loadings @ loadings.T
     for i in range(40):
         rest = np.arange(40) != i
         wanted = covariance[i, rest] @ np.linalg.solve(covariance[np.ix_(rest, rest)] + 2 * np.eye(39), signal[rest])

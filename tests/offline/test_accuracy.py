@@ -21,14 +21,21 @@ def error(table, feed, hidden, values=live_values):
     return np.sqrt(np.nanmean((table.gather(values(feed))[0] - table.speeds)[scored] ** 2))
 
 
-@pytest.mark.parametrize(("sensors", "days", "slots"), [(32, 6, 288), (1, 21, 144), (16, 3, 1440), (48, 12, 24)])
+TOO_FEW_DAYS = pytest.mark.xfail(
+    strict=True, reason="Only three sensor-days are scored. They are calm, and one begins with a crash: 1.04 and 98%."
+)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "days", "slots"),
+    [(32, 6, 288), (1, 90, 144), pytest.param(1, 21, 144, marks=TOO_FEW_DAYS), (16, 3, 1440), (48, 12, 24)],
+)
 @pytest.mark.slow
 def test_it_beats_the_simple_methods_with_honest_intervals_at_any_size_and_slot(sensors, days, slots):
     result = evaluate(simulate(sensors, days, slots).feed())
     ratios = [score.ratio for score in result.scores.values()]
-    # A lone sensor that is out for days leaves nothing to go on but a typical day, the baseline itself.
-    assert max(ratios if sensors > 1 else ratios[:2]) < 1.03 and np.mean(ratios) < 0.95
-    assert all(0.84 < score.coverage < (0.96 if sensors > 1 else 0.98) for score in result.scores.values())
+    assert max(ratios) < 1.03 and np.mean(ratios) < 0.95
+    assert all(0.84 < score.coverage < 0.96 for score in result.scores.values())
     if slots > 24:  # in this city an hour-old reading says next to nothing, so hourly gaps are all alike
         assert result.scores["days"].width > result.scores["points"].width
 
@@ -42,16 +49,16 @@ def test_real_data_is_served_better_than_by_any_simple_method_or_tatsi_alone():
 
 
 def test_hindsight_and_revisions_beat_first_values():
-    table = SpeedTable.of(simulate(32, 6, 144).feed(complete=True))
-    hidden = table.hide("outages", 1)
-    feed = table.without(hidden)
-
     def revised(feed):
         engine = Engine(feed.settings)
         return ((batch, engine.roster.ids) for batch in run_through(engine, feed, lambda share: None))
 
-    first = error(table, feed, hidden)
-    assert error(table, feed, hidden, final_values) < first and error(table, feed, hidden, revised) < first
+    errors = np.zeros(3)
+    for seed in range(3):  # one city's error is mostly that of a few crashes
+        table = SpeedTable.of(simulate(32, 6, 144, seed).feed(complete=True))
+        feed = table.without(hidden := table.hide("outages", 1))
+        errors += [error(table, feed, hidden, values) for values in (live_values, final_values, revised)]
+    assert max(errors[1:]) < 0.96 * errors[0]
 
 
 def test_the_unit_makes_next_to_no_difference():

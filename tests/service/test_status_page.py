@@ -2,6 +2,7 @@ import json
 import shutil
 import urllib.error
 import urllib.request
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -35,6 +36,12 @@ def test_the_json_agrees_with_what_was_published_and_nothing_can_be_written(watc
         shard["stuck"],
     ) == (56, [feed.ids[1]])
     assert {"sensor_id": HOSTILE, "seconds": 8 * 3600} in shard["silent"]
+    everyone = json.loads(daemon.get("api/sensors")[1])["sensors"]
+    assert Counter(one["status"] for one in everyone) == +Counter(shard["statuses"]) and len(everyone) == 56
+    assert daemon.metric("status_sensors", status="stuck") == 1 and daemon.get("api/sensors?status=ill")[0] == 400
+    (stuck,) = json.loads(daemon.get("api/sensors?status=stuck")[1])["sensors"]
+    assert stuck["sensor_id"] == feed.ids[1] and "2024-04-16T00" < stuck["since"] < "2024-04-16T03"
+    assert stuck["evidence"].endswith("readings in a row of 33 km/h") and shard["faults"][0].items() <= stuck.items()
     page = json.loads(daemon.get("api/heatmap")[1])
     assert (page["day"], page["total"], len(page["speeds"]), len(page["speeds"][0])) == ("2024-04-16", 56, 48, 48)
     assert page["imputed"][0][8:25] == [1] * 16 + [0] and page["speeds"][0][24] is None
@@ -67,6 +74,8 @@ def test_the_page_in_a_browser(watched):
         page.goto(daemon.url)
         expect(page.locator("#verdict")).to_have_text("all is well", timeout=30_000)
         expect(page.locator("#silent")).to_contain_text(HOSTILE)
+        expect(page.locator("#stuck")).to_contain_text("in a row of 33 km/h")
+        expect(page.locator("#finding")).to_contain_text("silent since 2024-04-16T04:00:00Z")
         expect(page.locator("#tiles")).to_contain_text("last value")
         assert page.title() == "stream-tatsi" and not page.locator("img").count()
         colours = (

@@ -29,6 +29,7 @@ def _settings():
 def metric_families():
     metrics = Metrics()
     shard = defaultdict(int, shard="all", lag={"0": 0}, lag_seconds={"0": 0}, scores={"short": defaultdict(int)})
+    shard["statuses"] = {"ok": 0}
     metrics.watch(lambda: {**dict.fromkeys(MEMBER_GAUGES, 0), "shards": [shard], "publish_age_seconds": {"all": 0}})
     return metrics.registry.collect()
 

@@ -1,6 +1,7 @@
-"""A stored checkpoint of each format, with what its own release published next.
+"""A stored checkpoint of each format, with what its own release published next, and what today's method does.
 
-`python -m tests.support.released FOLDER` writes one of the current format.
+`python -m tests.support.released FOLDER` writes one of the current format. For a folder that exists it only renews
+today's values, which is for after a change to the method.
 """
 
 import json
@@ -20,6 +21,7 @@ from tests.support.data import MONDAY
 SETTINGS = Settings(time={"slot": "1h"}, model={"rank": 3})
 SAVED_AFTER = 50  # hours, with a refit in flight
 LAST_HOUR = 73
+VALUES = "published.json", "published-today.json"
 
 
 def speed(sensor, hour):
@@ -56,11 +58,18 @@ def stored(folder):
     return DiskStore(folder, "all").copies()[-1].read()
 
 
-if __name__ == "__main__":
-    folder, (shard, _) = Path(sys.argv[1]), make(None)
-    play(shard, range(SAVED_AFTER))
-    assert shard.engine.refits.pending is not None
-    folder.mkdir()
-    DiskStore(folder, "all").save(Encoder().encode(shard.state() | {"bookmark": Bookmark()._asdict()}, {"sequence": 1}))
+def _write_values(folder, name):
     lines = ",\n".join(map(json.dumps, carry_on(stored(folder))[1]))
-    (folder / "published.json").write_text(f"[\n{lines}\n]\n")
+    (folder / name).write_text(f"[\n{lines}\n]\n")
+
+
+if __name__ == "__main__":
+    if not (folder := Path(sys.argv[1])).exists():
+        shard, _ = make(None)
+        play(shard, range(SAVED_AFTER))
+        assert shard.engine.refits.pending is not None
+        folder.mkdir()
+        state = shard.state() | {"bookmark": Bookmark()._asdict()}
+        DiskStore(folder, "all").save(Encoder().encode(state, {"sequence": 1}))
+        _write_values(folder, VALUES[0])
+    _write_values(folder, VALUES[1])

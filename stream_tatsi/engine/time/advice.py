@@ -49,7 +49,7 @@ def advise(partitions: list[Deliveries], settings: Settings) -> Advice | None:
             decision = (
                 None if time is None else Decision(Act.LEAP if time > clock.newest else Act.GO_BACK, [number], time)
             )
-        wrong |= clock.wrong_clocks()
+        wrong |= {sensor: error for sensor, (error, _) in clock.wrong_clocks().items()}
         lateness += clock.lateness()
     # Stale rows and wrong clocks are not worth waiting for.
     behind = np.concatenate(delays)

@@ -142,13 +142,14 @@ class PartitionClock:
         times = (table["latest"] * table["speaks"]).tolist()
         return {sensor: time for sensor, time in zip(self._rows, times, strict=True) if time > 1}
 
-    def wrong_clocks(self) -> dict[str, int]:
-        """Sensors that have been far from the others for a while, and by how many milliseconds."""
+    def wrong_clocks(self) -> dict[str, tuple[int, int]]:
+        """Sensors that have been far from the others for a while: by how many milliseconds, and since when."""
         table, age = self._table[: len(self._rows)], self._clock["age"]
         lasting = (table["off_readings"] > 2) & (table["seen"] - table["off_since"] >= self._rules.slot)
         rows = np.flatnonzero((table["off_by"] != 0) & lasting & (age - table["seen"] <= self._rules.expiry))
         names = list(self._rows) if len(rows) else []
-        return {names[row]: int(table["off_by"][row]) for row in rows}
+        since = (self.time or 0) - age + table["off_since"]
+        return {names[row]: (int(table["off_by"][row]), int(since[row])) for row in rows}
 
     def feed(self, readings: Deliveries) -> Sorted:
         if self.time is not None and self.proposal is None:

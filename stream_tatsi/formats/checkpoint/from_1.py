@@ -34,22 +34,37 @@ def _renamed(state: State, **names: str) -> State:
     return {names.get(key, key): value for key, value in state.items()}
 
 
+def _with_news(contexts: Array) -> Array:
+    """Context has a new last column, for how long the neighbours have been silent."""
+    return np.insert(contexts, 18, 0, axis=-1)
+
+
+def _network(survey: State) -> State:
+    """Its principal components have no more use."""
+    return {key: value for key, value in survey.items() if key not in ("waves", "wave_noise")}
+
+
 def _model(tracker: State) -> State:
     old, (first, end) = tracker["model"], tracker["trail_span"]
     fitted = {
         "factors": old["factors"] and _renamed(old["factors"], shaped="observed"),
-        "network": old["survey"] and _renamed(old["survey"], waves="loadings", wave_noise="noise"),
+        "network": old["survey"] and _network(old["survey"]),
     }
     model = {
         "fitted": fitted,
         "scores": tracker["card"],
         "memory": tracker["carried"],
-        "ends": {"values": tracker["held"], "slots": tracker["held_at"]},
-        "recent": {"ring": tracker["trail"], "first": first, "end": end},
+        "ends": {"values": _with_news(tracker["held"]), "slots": tracker["held_at"]},
+        "recent": {"ring": _with_news(tracker["trail"]), "first": first, "end": end},
+        "pace": {"counts": np.zeros(121), "shortest": 1},
+        "jam_losses": np.zeros((4, 2)),
     }
     for kind, features in _FEATURES.items():
         fitted[kind] = {"features": features, "parameters": old[kind]["state"], "steps": old[kind]["steps"]}
-        model[kind] = {"features": features} | {key: tracker[key][kind] for key in ("calibration", "blocks", "fresh")}
+        model[kind] = {"features": features} | {key: tracker[key][kind] for key in ("blocks", "fresh")}
+        # Blackouts start with the same stretch, and are quick to find their own.
+        calibration = tracker["calibration"][kind]
+        model[kind]["calibration"] = np.concatenate([calibration, calibration * [1, 0, 0, 0]])
     return model
 
 
@@ -115,10 +130,18 @@ def _unbroken_slots(window: State, slot_ms: int) -> int:
     return int(ago[breaks[0] if len(breaks) else -1] - ago[0]) + 1 if len(ago) else 0
 
 
-def _engine(old: State, slot_ms: int, unbroken: int) -> State:
-    records = np.zeros((len(old["screen"]["records"]), 2, 15))
-    records[:, :, :11] = old["screen"]["records"][:, None]
+def _screen(old: State) -> State:
+    sensors = len(old["records"])
+    records = np.zeros((sensors, 2, 36))
+    records[:, :, :11] = old["records"][:, None]
     records[:, :, 14] = records[:, :, 3] - 1  # the slot before its run of equal speeds
+    records[:, :, 20] = records[:, :, 7]  # its usual step stands in for its smallest: it is known to have moved
+    habits = np.zeros((sensors, 24, 4), np.float32)
+    return {"records": records, "habits": habits, "crowd": np.zeros(7), "jumps": old["tally"]}
+
+
+def _engine(old: State, slot_ms: int, unbroken: int) -> State:
+    sensors = len(old["screen"]["records"])
     # Only its last stretch of slots is known to have been published.
     closed = (
         [] if old["open_slot"] is None else [[min(old["last_heard"], old["open_slot"]) - unbroken, old["open_slot"]]]
@@ -127,7 +150,9 @@ def _engine(old: State, slot_ms: int, unbroken: int) -> State:
         "window": _window(old["window"]),
         "spare_days": {},
         "merger": _merger(old["receipts"], slot_ms),
-        "screen": old["screen"] | {"records": records},
+        "screen": _screen(old["screen"]),
+        "shifts": {"records": np.zeros((sensors, 2, 6))},
+        "sound_since": np.full(sensors, old["open_slot"] or 0, np.int64),
         "ledger": {"proposed": None, "early": [], "closed": closed, "unlisted": True, "doubtful": [], "floor": 0},
         "due": _queue(old["on_time"], old["strangers"]),
         "late": _queue(old["late"]),

@@ -150,6 +150,13 @@ class _Reader:
         if not len(rows.lines):
             raise self._nothing_left()
 
+    def _drop_strays(self, rows: Rows, which: Any, reason: str) -> None:
+        if which.any():
+            times = dict(zip(rows.sensors[which].tolist(), rows.times[which].tolist(), strict=True))
+            codes = self._gatherer.codes.items()
+            self._summary.strays |= {sensor: times[code] for sensor, code in codes if code in times}
+        self._drop(rows, which, reason)
+
     def _nothing_left(self) -> InputError:
         return InputError("\n".join(["There are no usable readings.", *self._summary.notes, *self._summary.lines()]))
 
@@ -158,13 +165,13 @@ class _Reader:
         if rows is None:
             raise self._nothing_left()
         self._drop(rows, ~self._gatherer.stamps.resolve(rows.dates, rows.times), "with a date that does not exist")
-        self._drop(rows, (rows.times < -DAY_MS) | (rows.times >= LATEST_MS), "dated before 1970 or after 2199")
+        self._drop_strays(rows, (rows.times < -DAY_MS) | (rows.times >= LATEST_MS), "dated before 1970 or after 2199")
         if rows.local.any():
             zone = self._written_zone or self.settings.time.timezone
             if not self._written_zone:
                 self._summary.note(f"Times without an offset are in {zone} (see --timezone).")
             self._drop(rows, timeline.localise(rows, zone, self._summary), "at a time that the clock skipped")
-        self._drop(rows, rows.times < 0, "dated before 1970 or after 2199")
+        self._drop_strays(rows, rows.times < 0, "dated before 1970 or after 2199")
         if (rows.times[1:] < rows.times[:-1]).any():
             rows.keep(np.argsort(rows.times, kind="stable"))
         if step := timeline.usual_step(rows.sensors, rows.times):
@@ -172,7 +179,7 @@ class _Reader:
         if not self.settings.files.keep_strays:
             strays = np.ones(len(rows.times), np.bool_)
             strays[timeline.main_span(rows.times, self.settings.time.slot // MILLISECOND)] = False
-            self._drop(rows, strays, "far in time from the rest (see --keep-strays)")
+            self._drop_strays(rows, strays, "far in time from the rest (see --keep-strays)")
 
         codes = self._gatherer.codes
         used = np.bincount(rows.sensors, minlength=len(codes)) > 0

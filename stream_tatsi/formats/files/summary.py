@@ -19,6 +19,7 @@ class Summary:
     examples: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     unread: list[str] = field(default_factory=list)  # sensors that have rows but no usable reading
+    strays: dict[str, int] = field(default_factory=dict)  # sensors with rows far from the rest, and the last such time
     counts_cells: bool = False  # whether some row had several speeds
     screened: Counter[str] = field(default_factory=Counter)  # by the engine, once it has run
     # Lines are numbered on through all the files: (the number before a file's first line, its name).
@@ -79,5 +80,6 @@ class Summary:
             text.append(self.vanished)
         if self.screened.total():
             stuck, spikes = self.screened["stuck"], self.screened["spike"]
-            text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors, {spikes:,} spikes.")
+            noisy = f", {count:,} readings of noisy sensors" if (count := self.screened["noisy"]) else ""
+            text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors, {spikes:,} spikes{noisy}.")
         return text

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import Floats, Ints
+from stream_tatsi.arrays import Bools, Floats, Ints
 from stream_tatsi.model.correction import features, gap_ends
+from stream_tatsi.model.correction.blackouts import in_the_dark, is_blackout
 from stream_tatsi.model.correction.gap_ends import Scales
-from stream_tatsi.model.correction.intervals import Cases, new_cases, note_guess
+from stream_tatsi.model.correction.intervals import Cases, new_cases, note_guess, note_nearer
 from stream_tatsi.model.network import context
 from stream_tatsi.model.numerics.compiled import kernel
 
@@ -26,20 +27,68 @@ class Gaps(NamedTuple):
         """Slots from each cell's end to the cell."""
         return self.slots - self.end_slots[self.ends]
 
+    def pick(self, which: Bools | slice) -> "Gaps":
+        return self._replace(rows=self.rows[which], slots=self.slots[which], ends=self.ends[which])
+
+
+class Pretence(NamedTuple):
+    """How cases differ from what their gaps and contexts say."""
+
+    dark: Bools  # [cell]: taken as in a blackout
+    shortest: int  # no gap counts as less; see pace.py
+    tatsi_only: bool
+
+
+class Around(NamedTuple):
+    """A cell in a gap that has ended."""
+
+    row: Floats  # its context
+    following: Floats  # that of the next slot
+    before: Floats  # the gap's ends, and how many slots away they are
+    since: int
+    after: Floats
+    until: int
+
 
 @kernel
-def live_cases(gaps: Gaps, contexts: Floats, truth: Floats, scales: Scales, tatsi_only: bool) -> Cases:
+def live_cases(gaps: Gaps, contexts: Floats, truth: Floats, scales: Scales, pretence: Pretence) -> Cases:
     """`contexts` and `truth` have an entry for each cell."""
-    cases = new_cases(len(gaps.rows), features.LIVE_WIDTH)
+    cases, spare = new_cases(len(gaps.rows), features.LIVE_WIDTH), np.empty(context.WIDTH, np.float32)
     for n, end in enumerate(gaps.ends):
-        gap, row = gaps.slots[n] - gaps.end_slots[end], contexts[n]
-        guess = features.live_row(row, gaps.end_values[end], gap, scales.hours, scales.ten, cases.examples[n])
-        note_guess(cases, n, row[context.TATSI] if tatsi_only else guess, truth[n], gap, scales)
+        since, row, before = gaps.slots[n] - gaps.end_slots[end], contexts[n], gaps.end_values[end]
+        dark, gap = pretence.dark[n] or is_blackout(row, since), max(since, pretence.shortest)
+        if dark:
+            row = in_the_dark(row, before, gap, before, features.FAR, scales.hours, spare)
+        guess = features.live_row(row, before, gap, dark, scales.hours, scales.ten, cases.examples[n])
+        note_guess(cases, n, contexts[n, context.TATSI] if pretence.tatsi_only else guess, truth[n], gap, dark, scales)
+        if since < gap:
+            note_nearer(cases, n, row[context.BASE] + _residual(before), since / gap, row)
     return cases
 
 
 @kernel
-def bridge_cases(gaps: Gaps, returns: Ints, ring: Floats, scales: Scales) -> Cases:
+def _residual(end: Floats) -> float:
+    return float(end[gap_ends.SPEED] - end[context.BASE])
+
+
+@kernel
+def bridge_case(cases: Cases, n: int, cell: Around, truth: np.float32, scales: Scales, pretence: Pretence) -> None:
+    row, following, before, since, after, until = cell
+    dark = pretence.dark[n] or is_blackout(row, since)
+    left, right, (hours, ten, _) = max(since, pretence.shortest), max(until, pretence.shortest), scales
+    if dark:
+        row = in_the_dark(row, before, left, after, right, hours, np.empty(context.WIDTH, np.float32))
+    guess = features.bridge_row(row, following, before, left, after, right, dark, hours, ten, cases.examples[n])
+    note_guess(
+        cases, n, cell.row[context.TATSI] if pretence.tatsi_only else guess, truth, min(left, right), dark, scales
+    )
+    if since < left or until < right:
+        residual = (until * _residual(before) + since * _residual(after)) / (since + until)
+        note_nearer(cases, n, row[context.BASE] + residual, (1 / left + 1 / right) / (1 / since + 1 / until), row)
+
+
+@kernel
+def bridge_cases(gaps: Gaps, returns: Ints, ring: Floats, scales: Scales, pretence: Pretence) -> Cases:
     """For gaps that end with a reading in the slot `returns[cell]`. `ring` is that of `RecentSlots`."""
     cases = new_cases(len(gaps.rows), features.BRIDGE_WIDTH)
     after, size = np.empty(gap_ends.WIDTH, np.float32), len(ring)
@@ -48,8 +97,6 @@ def bridge_cases(gaps: Gaps, returns: Ints, ring: Floats, scales: Scales) -> Cas
         last, row, following = ring[returns[n] % size, i], ring[slot % size, i], ring[(slot + 1) % size, i]
         after[:] = 0
         gap_ends.move(after, last, last[gap_ends.SPEED], 1, scales.keep)
-        before, since, until = gaps.end_values[end], slot - gaps.end_slots[end], returns[n] - slot
-        out = cases.examples[n]
-        guess = features.bridge_row(row, following, before, since, after, until, scales.hours, scales.ten, out)
-        note_guess(cases, n, guess, row[gap_ends.SPEED], min(since, until), scales)
+        cell = Around(row, following, gaps.end_values[end], slot - gaps.end_slots[end], after, returns[n] - slot)
+        bridge_case(cases, n, cell, row[gap_ends.SPEED], scales, pretence)
     return cases

@@ -47,6 +47,7 @@ class OwnCue(IntEnum):
     NEIGHBOURS = 8
     SHIFT = 9
     DISAGREEMENT = 10
+    BLACKOUT = 11
 
 
 class EndTerm(IntEnum):
@@ -67,6 +68,7 @@ class EndTerm(IntEnum):
     COMPONENT_CHANGE = 12
     ANALOG_CHANGE = 13
     SHIFT = 14
+    GROWTH = 15
 
 
 class EndCue(IntEnum):
@@ -91,7 +93,7 @@ def _names(prefix: str, columns: type[IntEnum]) -> tuple[str, ...]:
 
 LIVE = Features(_names("own", OwnTerm) + _names("before", EndTerm), _names("own", OwnCue) + _names("before", EndCue))
 BRIDGE = Features(
-    (*LIVE.terms, *_names("after", EndTerm), "next.trend", "next.shift"),
+    (*LIVE.terms, *_names("after", EndTerm), "next.trend", "next.shift", "next.lead"),
     (*LIVE.cues, *_names("after", EndCue), "ends.apart"),
 )
 
@@ -100,6 +102,7 @@ _OWN_TERMS, _OWN_CUES, _END_CUES = len(OwnTerm), len(OwnCue), len(EndCue)
 LIVE_TERMS, LIVE_WIDTH = len(LIVE.terms), LIVE.width
 BRIDGE_TERMS, BRIDGE_WIDTH = len(BRIDGE.terms), BRIDGE.width
 _NEXT_TREND, _NEXT_SHIFT = BRIDGE.terms.index("next.trend"), BRIDGE.terms.index("next.shift")
+_NEXT_LEAD = BRIDGE.terms.index("next.lead")
 _ENDS_APART = BRIDGE_TERMS + BRIDGE.cues.index("ends.apart")
 
 FAR = 1_000_000  # the distance to an end that does not exist
@@ -112,7 +115,7 @@ def _size(value: float) -> np.float32:
 
 
 @kernel
-def _own(row: Floats, guess: float, ten: float, terms: Floats, cues: Floats) -> None:
+def _own(row: Floats, dark: bool, guess: float, ten: float, terms: Floats, cues: Floats) -> None:
     others, per = row[c.BLEND] - row[c.BASE], 1 / ten
     terms[OwnTerm.CONSTANT] = 1
     terms[OwnTerm.BASE] = (row[c.BASE] - guess) * per
@@ -136,6 +139,7 @@ def _own(row: Floats, guess: float, ten: float, terms: Floats, cues: Floats) -> 
     cues[OwnCue.NEIGHBOURS] = others * per
     cues[OwnCue.SHIFT] = row[c.SHIFT] * per * 2
     cues[OwnCue.DISAGREEMENT] = (row[c.ANALOG] - row[c.LEVEL]) * per
+    cues[OwnCue.BLACKOUT] = 2 * dark
 
 
 @kernel
@@ -163,6 +167,7 @@ def _from_end(
     terms[EndTerm.COMPONENT_CHANGE] = (row[c.COMPONENT] - end[c.COMPONENT]) * fade
     terms[EndTerm.ANALOG_CHANGE] = (row[c.ANALOG] - end[c.ANALOG]) * fade
     terms[EndTerm.SHIFT] = end[c.SHIFT] * fade
+    terms[EndTerm.GROWTH] = (speed - end[c.BASE]) * (e.growth(row, end) - 1) * fade
     cues[EndCue.INVERSE_GAP] = 2 / abs(gap)
     cues[EndCue.CLOSENESS] = 2 / (1 + 2 * away)
     cues[EndCue.FADE] = 2 * near - 1
@@ -184,37 +189,40 @@ def _lasting(row: Floats, gap: int, hours: float) -> float:
 
 
 @kernel
-def _bias(end: Floats, hours: float) -> float:
-    return 0.4 * e.mean(end, e.MISS_DAY, 1 / hours)
+def _bias(end: Floats, gap: int, hours: float) -> float:
+    """What is left of the last day's mean miss. It says little about the next day."""
+    return 0.4 * e.mean(end, e.MISS_DAY, 1 / hours) / (1 + ((gap - 1) * hours / 3) ** 2)
 
 
 @kernel
-def live_row(row: Floats, end: Floats, gap: int, hours: float, ten: float, out: Floats) -> float:
+def live_row(row: Floats, end: Floats, gap: int, dark: bool, hours: float, ten: float, out: Floats) -> float:
     """Fill `out`, and return the first guess."""
     share = _lasting(row, gap, hours)
-    guess = row[c.BLEND] + share * (end[e.SPEED] - end[c.BLEND]) + (1 - share) * _bias(end, hours)
+    miss = (end[e.SPEED] - end[c.BLEND]) * (e.growth(row, end) if dark else 1.0)
+    guess = row[c.BLEND] + share * miss + (1 - share) * _bias(end, gap, hours)
     cues = out[LIVE_TERMS:]
-    _own(row, guess, ten, out, cues)
+    _own(row, dark, guess, ten, out, cues)
     _from_end(row, end, gap, hours, guess, ten, out[_OWN_TERMS:], cues[_OWN_CUES:])
     return float(guess)
 
 
 @kernel
 def bridge_row(
-    row: Floats, following: Floats, before: Floats, since: int, after: Floats, until: int, hours: float,
-    ten: float, out: Floats,
+    row: Floats, following: Floats, before: Floats, since: int, after: Floats, until: int, dark: bool,
+    hours: float, ten: float, out: Floats,
 ) -> float:  # fmt: skip
     """As `live_row`, for a cell `since` slots after one reading and `until` slots before the next."""
     left, right = _lasting(row, since, hours), _lasting(row, until, hours)
     apart = 1 - (left * right) ** 2  # weights of an Ornstein-Uhlenbeck bridge
     left, right = left * (1 - right * right) / apart, right * (1 - left * left) / apart
-    guess = row[c.BLEND] + (1 - left - right) * _bias(before, hours)
+    guess = row[c.BLEND] + (1 - left - right) * _bias(before, since, hours)
     guess += left * (before[e.SPEED] - before[c.BLEND]) + right * (after[e.SPEED] - after[c.BLEND])
     cues = out[BRIDGE_TERMS:]
-    _own(row, guess, ten, out, cues)
+    _own(row, dark, guess, ten, out, cues)
     _from_end(row, before, since, hours, guess, ten, out[_OWN_TERMS:], cues[_OWN_CUES:])
     _from_end(row, after, -until, hours, guess, ten, out[LIVE_TERMS:], cues[_OWN_CUES + _END_CUES :])
-    out[_NEXT_TREND] = following[c.TREND] / ten
-    out[_NEXT_SHIFT] = following[c.SHIFT] / ten
+    out[_NEXT_TREND] = 0 if dark else following[c.TREND] / ten
+    out[_NEXT_SHIFT] = 0 if dark else following[c.SHIFT] / ten
+    out[_NEXT_LEAD] = 0 if dark else (following[c.LEAD] - row[c.LEAD]) / ten
     out[_ENDS_APART] = abs(after[e.SPEED] - before[e.SPEED]) / ten / (1 + (since + until) * hours)
     return float(guess)

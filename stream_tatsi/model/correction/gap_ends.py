@@ -53,3 +53,9 @@ def move(end: Floats, row: Floats, speed: np.float32, elapsed: int, keep: Floats
 def mean(end: Floats, column: int, doubt: float) -> float:
     """A running mean, shrunk as though `doubt` readings of zero had been seen as well."""
     return float(end[column] / (end[column + 1] + doubt + 1e-6))
+
+
+@kernel
+def growth(row: Floats, end: Floats) -> float:
+    """The usual size of a residual at a cell, over that at an end of its gap."""
+    return float(min(row[context.SCALE] / end[context.SCALE], 2.0)) if end[context.SCALE] > 0 else 1.0

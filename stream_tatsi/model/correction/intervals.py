@@ -7,19 +7,26 @@ import numpy as np
 from stream_tatsi.arrays import Array, Floats
 from stream_tatsi.model.correction.corrector import CORRECTION, DOWN, ERROR, TARGETS, UP, USUAL_ERROR
 from stream_tatsi.model.correction.gap_ends import Scales
+from stream_tatsi.model.network import context
 from stream_tatsi.model.numerics.compiled import kernel
 from stream_tatsi.settings import InputSettings
 
 COVERAGE = 0.9
-_BAND_HOURS = np.array([0.25, 0.75, 2, 5])  # gaps are calibrated in bands of length
+_BAND_HOURS = np.array([0.25, 0.75, 2, 5])  # gaps are calibrated in bands of length, and blackouts apart
 
 SPEED, LOWER, UPPER = range(3)  # columns of an estimate
-_GUESS, _USUAL, _BAND = range(3)  # columns of a guess: the speed, its usual error in tens of km/h, its gap's band
+# Columns of a guess: the speed, its usual error in tens of km/h, its gap's band, and that gap's hours. The rest are for
+# a gap shorter than any between readings: the plainest estimate, and the shares of the way and of the interval to take.
+_GUESS, _USUAL, _BAND, _HOURS, _PLAIN, _WAY, _NARROWING = range(7)
+_CHANGE_POWER = 0.7  # the squared change in a speed grows about as this power of the time that has passed
 
 # Columns of a band's calibration. _STRETCH is the logarithm of a factor on the interval. The last two are
 # running sums of correction * needed correction, and of correction².
 _STRETCH, _CHECKS, _AGREEMENT, _BOLDNESS = range(4)
-CALIBRATION_SHAPE = len(_BAND_HOURS) + 2, _BOLDNESS + 1
+_BANDS = len(_BAND_HOURS) + 2
+CALIBRATION_SHAPE = 2 * _BANDS, _BOLDNESS + 1
+_SENSORS_IN_THE_DARK = 6
+_STALE_HOURS, _STALE_STRETCH = 12.0, 0.06
 _TRUST_CHECKS = 20_000
 
 
@@ -27,7 +34,7 @@ class Cases(NamedTuple):
     """Cells as the corrector sees them."""
 
     examples: Floats  # [cell, features and TARGETS]; the error is NaN where there is no reading to compare with
-    guesses: Floats  # [cell, (_GUESS, _USUAL, _BAND)]
+    guesses: Floats  # [cell, column]
 
 
 class Range(NamedTuple):
@@ -48,33 +55,64 @@ def new_calibration() -> Array:
 
 @kernel
 def new_cases(count: int, width: int) -> Cases:
-    return Cases(np.empty((count, width + TARGETS), np.float32), np.empty((count, 3), np.float32))
+    return Cases(np.empty((count, width + TARGETS), np.float32), np.empty((count, _NARROWING + 1), np.float32))
 
 
 @kernel
-def note_guess(cases: Cases, n: int, guess: float, truth: np.float32, gap: int, scales: Scales) -> None:
-    band = 0 if gap == 1 else 1
+def note_guess(cases: Cases, n: int, guess: float, truth: np.float32, gap: int, dark: bool, scales: Scales) -> None:
+    band = int(gap > 1) + _BANDS * int(dark)
     for limit in _BAND_HOURS:
         band += gap > 1 and gap * scales.hours > limit
     cases.guesses[n, _GUESS], cases.guesses[n, _BAND] = guess, band
+    cases.guesses[n, _HOURS] = (gap - 1) * scales.hours
+    cases.guesses[n, _WAY] = 1
     cases.guesses[n, _USUAL] = 0.9 - 0.55 / (1 + gap * scales.hours)
     cases.examples[n, ERROR], cases.examples[n, USUAL_ERROR] = (truth - guess) / scales.ten, cases.guesses[n, _USUAL]
 
 
 @kernel
-def estimate(guesses: Floats, outputs: Floats, calibration: Array, ten: float, limits: Range) -> Floats:
+def note_nearer(cases: Cases, n: int, plain: float, nearness: float, row: Floats) -> None:
+    """The cell's gap is only `nearness` times as long as its features say. `row` is its context."""
+    way = nearness**_CHANGE_POWER
+    noise = min(0.75 * (row[context.STEP] / row[context.SPREAD]) ** 2, 1.0)  # is as large after a minute as after ten
+    cases.guesses[n, _PLAIN], cases.guesses[n, _WAY] = plain, way
+    cases.guesses[n, _NARROWING] = (noise + (1 - noise) * way) ** 0.42
+
+
+@kernel
+def estimate(guesses: Floats, outputs: Floats, calibration: Array, ten: float, limits: Range, sensors: int) -> Floats:
     """[cell, (SPEED, LOWER, UPPER)], inside the plausible range."""
     result = np.empty((len(guesses), 3), np.float32)
     for n in range(len(guesses)):
         band = calibration[int(guesses[n, _BAND])]
         # A corrector that has overfitted, as it can on a handful of sensors, is believed only in part.
         trust = min(max((band[_AGREEMENT] + 0.5) / (band[_BOLDNESS] + 1), 0.0), 1.0)
-        speed = min(max(guesses[n, _GUESS] + ten * trust * outputs[n, CORRECTION], limits.lowest), limits.highest)
+        # Long gaps overlap, so the corrector has had few independent examples of them: fewer the fewer sensors there
+        # are, and few in any blackout, where all sensors err together.
+        independent = min(sensors, _SENSORS_IN_THE_DARK) if guesses[n, _BAND] >= _BANDS else sensors
+        trust /= 1 + min(guesses[n, _HOURS], 12) / independent
+        speed = guesses[n, _GUESS] + ten * trust * outputs[n, CORRECTION]
         reach = ten * guesses[n, _USUAL] * np.exp(band[_STRETCH])
-        result[n, SPEED] = speed
+        if guesses[n, _WAY] < 1:
+            speed = guesses[n, _PLAIN] + guesses[n, _WAY] * (speed - guesses[n, _PLAIN])
+            reach *= guesses[n, _NARROWING]
+        result[n, SPEED] = speed = min(max(speed, limits.lowest), limits.highest)
         result[n, LOWER] = max(speed - max(reach * outputs[n, DOWN], 0.02), 0)
         result[n, UPPER] = min(speed + max(reach * outputs[n, UP], 0.02), limits.highest)
     return result
+
+
+@kernel
+def allow_for_staleness(guesses: Floats, estimates: Floats, limits: Range) -> None:
+    """Widen the intervals of real gaps of about a day or more.
+
+    Refits go on seeing a sensor that is only pretended to be silent, so its long gaps look easier than they are.
+    """
+    for n in range(len(guesses)):
+        if guesses[n, _HOURS] > _STALE_HOURS:
+            speed, more = estimates[n, SPEED], _STALE_STRETCH * min(guesses[n, _HOURS] / _STALE_HOURS - 1, 1)
+            estimates[n, LOWER] = max(estimates[n, LOWER] - more * (speed - estimates[n, LOWER]), 0)
+            estimates[n, UPPER] = min(estimates[n, UPPER] + more * (estimates[n, UPPER] - speed), limits.highest)
 
 
 @kernel

@@ -23,13 +23,16 @@ class Practice:
         self._features, self._most = features, most_examples
         self._ten, self._range = settings.input.ten_kmh, intervals.Range.of(settings.input)
         self._correct = settings.model.correction
+        self.sensors = 1  # that its examples come from
         self._calibration = intervals.new_calibration()
         self._blocks: list[Array] = []  # never change, so that a refit and a checkpoint can share them
         self._fresh: list[Array] = []
 
     def predict(self, corrector: Corrector, cases: Cases) -> Floats:
         """[cell, (speed, lower, upper)]. Changes nothing."""
-        return self._estimate(cases, corrector.apply(cases.examples, self._correct))
+        estimates = self._estimate(cases, corrector.apply(cases.examples, self._correct))
+        intervals.allow_for_staleness(cases.guesses, estimates, self._range)
+        return estimates
 
     def learn(self, corrector: Corrector, cases: Cases, truth: Floats) -> Floats:
         """Calibrate on these cases and keep them for training. Returns what would have been predicted."""
@@ -41,7 +44,7 @@ class Practice:
         return estimates
 
     def _estimate(self, cases: Cases, outputs: Floats) -> Floats:
-        return intervals.estimate(cases.guesses, outputs, self._calibration, self._ten, self._range)
+        return intervals.estimate(cases.guesses, outputs, self._calibration, self._ten, self._range, self.sensors)
 
     def examples(self) -> list[Array]:
         """The latest examples, in blocks."""

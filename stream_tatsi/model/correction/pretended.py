@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import NEVER, Floats, Ints, State, resized, shaped
+from stream_tatsi.arrays import NEVER, Bools, Floats, Ints, State, resized, shaped
 from stream_tatsi.model.correction import gap_ends
 from stream_tatsi.model.correction.cases import Gaps
 from stream_tatsi.model.correction.gap_ends import Scales
@@ -82,12 +82,15 @@ def move_ends(ends: Ends, seen: Observations, contexts: Floats, scales: Scales, 
 
 
 @kernel
-def draw(ends: Ends, seen: Observations, quota: int, seed: int, stream: int) -> tuple[Ints, Ints]:
-    """Up to `quota` readings (as indices into `seen`), each with a copy of its sensor's end that lies before it."""
+def draw(ends: Ends, seen: Observations, quota: int, share: float, seed: int, stream: int) -> tuple[Ints, Ints, Bools]:
+    """Up to `quota` readings (as indices into `seen`), each with a copy of its sensor's end that lies before it.
+
+    The third result marks about `share` of them.
+    """
     ready = np.flatnonzero(ends.slots[seen.rows, TRUE_END] != NEVER)
     pairs, count = len(ready) * COPIES, 0
     draws = min(quota, pairs)
-    readings, copies = np.empty(draws, np.int64), np.empty(draws, np.int64)
+    readings, copies, marked = np.empty(draws, np.int64), np.empty(draws, np.int64), np.empty(draws, np.bool_)
     for n in range(draws):
         # One from each even stretch of the list: no pair is drawn twice.
         first, last = pairs * n // draws, pairs * (n + 1) // draws
@@ -95,8 +98,9 @@ def draw(ends: Ends, seen: Observations, quota: int, seed: int, stream: int) -> 
         reading, copy = ready[pick // COPIES], pick % COPIES
         if ends.slots[seen.rows[reading], copy] < seen.slots[reading]:
             readings[count], copies[count] = reading, copy
+            marked[count] = chance(seed, seen.slots[reading], stream + 1, n) < share
             count += 1
-    return readings[:count], copies[:count]
+    return readings[:count], copies[:count], marked[:count]
 
 
 @kernel

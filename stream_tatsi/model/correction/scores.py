@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, shaped
+from stream_tatsi.arrays import Array, Bools, Floats, shaped
 from stream_tatsi.model.correction import gap_ends
 from stream_tatsi.model.correction.cases import Gaps
 from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
@@ -15,8 +15,10 @@ _WEIGHT, _ABSOLUTE, _SQUARED, _LAST_ABSOLUTE, _LAST_SQUARED, _COVERED = range(6)
 
 
 @kernel
-def _add(totals: Array, gaps: Gaps, estimates: Floats, truth: Floats, hours: float) -> None:
+def _add(totals: Array, gaps: Gaps, estimates: Floats, truth: Floats, left_out: Bools, hours: float) -> None:
     for n, end in enumerate(gaps.ends):
+        if left_out[n]:
+            continue
         gap = gaps.slots[n] - gaps.end_slots[end]
         sums = totals[0 if gap == 1 or gap * hours <= SHORT_HOURS else 1]
         ours, last = abs(estimates[n, SPEED] - truth[n]), abs(gaps.end_values[end, gap_ends.SPEED] - truth[n])
@@ -39,8 +41,8 @@ class Scores:
         """By one slot."""
         self._totals *= np.exp(-self._hours / _MEMORY_HOURS)
 
-    def add(self, gaps: Gaps, estimates: Floats, truth: Floats) -> None:
-        _add(self._totals, gaps, estimates, truth, self._hours)
+    def add(self, gaps: Gaps, estimates: Floats, truth: Floats, left_out: Bools) -> None:
+        _add(self._totals, gaps, estimates, truth, left_out, self._hours)
 
     def figures(self) -> dict[str, dict[str, float]]:
         """For each length of gap that has been tried."""

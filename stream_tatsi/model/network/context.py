@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints, frozen, resized
-from stream_tatsi.model.network import analogs, components, profiles
+from stream_tatsi.model.network import analogs, profiles, slot_factor
 from stream_tatsi.model.network.daily import Network
 from stream_tatsi.model.network.kriging import SLOW_HOURS, Estimate, Signals
 from stream_tatsi.model.numerics.compiled import kernel
 
 # Columns of a row of context, in the feed's unit unless noted.
 BASE, TATSI, BLEND, TREND = range(4)  # BLEND is BASE corrected by other sensors; TREND its last change
-# Estimates of speed less BASE: by kriging of levels and of changes, principal components, analogs, the best neighbour.
+# Estimates of speed less BASE: by kriging of levels and of changes, the slot factor, analogs, the best neighbour.
 LEVEL, CHANGE, COMPONENT, ANALOG, LEAD = range(4, 9)
 SHIFT, DRIFT = range(9, 11)  # this slot's change as neighbours' changes suggest it, and its leaky sum
 SCALE, LEVEL_SD, ANALOG_SD, TOP, SPREAD, STEP = range(11, 17)  # the last three from the sensor's summary
 HISTORY = 17  # in days; 0 for a sensor that the network does not know yet
-WIDTH = 18
+NEWS_AGE = 18  # slots since any weight of its neighbours last reported
+WIDTH = 19
 
 DRIFT_HOURS = 6.0
 
@@ -30,6 +31,7 @@ DRIFT_HOURS = 6.0
 _RESIDUAL, _AGE, _SLOW, _SIGNAL, _TRUST, _JUMP, _JUMP_TRUST, _DRIFT, _BLEND, _MEAN, _COUNT = range(11)
 MEMORY_ROWS = _COUNT + 1
 _NEVER = 1e6
+_SOME_NEWS, _OLDEST_NEWS = 0.05, 60_000  # a share of the neighbours' weight; slots, within half precision
 _NOW, _EARLIER = range(2)
 
 
@@ -39,7 +41,7 @@ class Moment(NamedTuple):
     network: Network | None
     target: int  # its day, among the network's targets
     position: int  # in the day
-    tatsi: Floats  # [sensor]: TATSI's speeds
+    tatsi: slot_factor.Components | None
 
 
 class _Typical(NamedTuple):
@@ -67,6 +69,7 @@ class _Evidence(NamedTuple):
     component: Floats
     analog: Estimate
     lead: Array  # the best neighbour's row
+    news_age: Floats
 
 
 @kernel
@@ -99,6 +102,28 @@ def _broadcast(speeds: Floats, typical: _Typical, hours: float, memory: Floats, 
 
 
 @kernel
+def _news_ages(ages: Floats, neighbours: Array, strength: Floats) -> Floats:
+    result = np.zeros(len(neighbours), np.float32)
+    for i in range(len(neighbours)):
+        count, total = 0, np.float32(0)
+        while count < neighbours.shape[1] and neighbours[i, count] >= 0:
+            total += strength[i, count] ** 2
+            count += 1
+        while result[i] < _OLDEST_NEWS:
+            heard, following = np.float32(0), np.float32(_OLDEST_NEWS)
+            for n in range(count):
+                age = ages[neighbours[i, n]]
+                if age <= result[i]:
+                    heard += strength[i, n] ** 2
+                else:
+                    following = min(following, age)
+            if heard >= _SOME_NEWS * total:
+                break
+            result[i] = following
+    return result
+
+
+@kernel
 def describe_newcomer(level: np.float32, ten: float, row: Floats) -> None:
     """Context for a sensor of which only a speed is known."""
     row[:] = 0
@@ -124,6 +149,7 @@ def _assemble(
             row[COMPONENT] = others.component[i] * scale[i]
             row[ANALOG], row[ANALOG_SD] = others.analog.mean[i], others.analog.deviation[i]
             row[LEAD] = memory[_SIGNAL, others.lead[i]] * scale[i] if others.lead[i] >= 0 else 0
+            row[NEWS_AGE] = others.news_age[i]
             row[TOP], row[HISTORY] = summary[i, profiles.TOP], summary[i, profiles.HISTORY]
             row[SPREAD], row[STEP] = summary[i, profiles.SPREAD], summary[i, profiles.STEP]
         else:
@@ -161,18 +187,23 @@ def with_rows(memory: Floats | None, rows: Array, sensors: int) -> Floats:
 
 
 def _consult(speeds: Floats, moment: Moment, hours: float, memory: Floats) -> tuple[_Typical, _Evidence]:
-    if (network := moment.network) is None:
+    if (network := moment.network) is None or moment.tatsi is None:
         # Read-only like a network's own arrays, or Numba would compile `_assemble` twice.
         none, nothing = frozen(np.zeros(0, np.float32)), Estimate.empty(0)
         typical = _Typical(none, none, frozen(np.zeros((0, profiles.SUMMARY_WIDTH), np.float32)))
-        return typical, _Evidence(nothing, nothing.mean, nothing.mean, nothing.mean, nothing, np.zeros(0, np.int32))
+        return typical, _Evidence(
+            nothing, nothing.mean, nothing.mean, nothing.mean, nothing, np.zeros(0, np.int32), nothing.mean
+        )
     typical = _Typical(network.base[moment.target, moment.position], network.scale[moment.position], network.summary)
     sensors, neighbours = len(typical.base), network.levels.neighbours
     told = _Messages(*(Signals(*pair) for pair in np.empty((3, 2, 2, sensors), np.float32)))
     _broadcast(speeds, typical, hours, memory, told)
     residuals, trust = told.levels.values[_NOW], told.levels.trust[_NOW]
     component, analog = np.empty(sensors, np.float32), Estimate.empty(sensors)
-    components.project(network.loadings, network.noise, residuals, trust, component)
+    # With few days for many sensors, more of each component is chance.
+    noise = 1 + min(sensors, 200) / 8 / network.likeness.shape[1]
+    freedom = moment.tatsi.freedom[moment.position]
+    slot_factor.solve(moment.tatsi.sensor, freedom, typical.scale, noise, residuals, trust, component)
     past = analogs.Archive(
         network.archive, network.summary, network.likeness[moment.target], neighbours, network.strength
     )
@@ -180,12 +211,14 @@ def _consult(speeds: Floats, moment: Moment, hours: float, memory: Floats) -> tu
     analogs.look_up(past, moment.position * hours, now, trust, typical.base, analog)
     change, shift = network.changes.estimate(told.lagged), network.changes.estimate(told.jumps)
     level = network.levels.estimate(told.levels)
-    return typical, _Evidence(level, change.mean, shift.mean, component, analog, neighbours[:, 0].copy())
+    news_ages = _news_ages(memory[_AGE], neighbours, network.strength)
+    return typical, _Evidence(level, change.mean, shift.mean, component, analog, neighbours[:, 0].copy(), news_ages)
 
 
 def describe(speeds: Floats, moment: Moment, hours: float, ten: float, memory: Floats) -> tuple[Floats, Floats]:
     """Context [sensor, WIDTH] for a slot with these speeds, and the memory after it. `memory` is not changed."""
     contexts, memory = np.empty((len(speeds), WIDTH), np.float32), memory.copy()
     typical, others = _consult(speeds, moment, hours, memory)
-    _assemble(speeds, typical, moment.tatsi, others, hours, ten, memory, contexts)
+    tatsi = np.zeros(0, np.float32) if moment.tatsi is None else moment.tatsi.speeds[moment.position]
+    _assemble(speeds, typical, tatsi, others, hours, ten, memory, contexts)
     return contexts, memory

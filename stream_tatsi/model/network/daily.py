@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, freeze_fields, shaped, state_of
-from stream_tatsi.model.network import components, kriging, neighbours, profiles
+from stream_tatsi.model.network import kriging, neighbours, profiles
 from stream_tatsi.model.network.kriging import Kriging
 from stream_tatsi.model.numerics.compiled import in_threads, spans
-from stream_tatsi.model.numerics.matmul import ROWS, padded
 
 # Neighbours that kriging uses as they are now, and how many of the best also as they were a little earlier.
 _LEVELS_NOW, _LEVELS_EARLIER = 16, 6
@@ -33,8 +32,6 @@ class Network:
     strength: Floats  # [sensor, n], of the neighbours in `levels`
     levels: Kriging  # of residuals
     changes: Kriging  # of their changes from slot to slot
-    loadings: Floats  # [sensor, principal component]
-    noise: float  # the variance of a residual beside those components
 
     def __post_init__(self) -> None:
         freeze_fields(self)
@@ -68,8 +65,6 @@ class Network:
             stored("strength", sensors, _LEVELS_NOW),
             Kriging.restore(state["levels"], sensors, _LEVELS_NOW, _LEVELS_EARLIER),
             Kriging.restore(state["changes"], sensors, _CHANGES_NOW, _CHANGES_EARLIER),
-            stored("loadings", padded(sensors, ROWS), components.COUNT),
-            float(state["noise"]),
         )
 
 
@@ -103,9 +98,5 @@ def learn_network(
     levels = kriging.learn(residuals, slow, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
     in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
     changes = kriging.learn(residuals, slow[:0], *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)
-
-    # With few days for many sensors, more of each component is chance.
-    noise = 1 + min(sensors, 200) / 8 / len(days)
-    likeness = np.sqrt(weights[len(days) :])
-    loadings = components.learn_loadings(residuals, seed)
-    return Network(targets, *typical, likeness, strength, levels, changes, loadings, noise)
+    likeness = weights[len(days) :] ** np.float32(0.4)  # analogs need more days than a mean does
+    return Network(targets, *typical, likeness, strength, levels, changes)

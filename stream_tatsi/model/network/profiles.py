@@ -11,9 +11,11 @@ from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.model.numerics.compiled import kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 
-TATSI_SHARE = 0.3
-_OTHER_KIND, _SAME_WEEKDAY, _FADE_DAYS = 0.08, 1.7, 14.0
+TATSI_SHARE = 0.15
+_OTHER_KIND, _SAME_WEEKDAY, _FADE_DAYS = 0.04, 1.7, 14.0
 _PROFILE_HOURS, _SPREAD_HOURS = 0.3, 0.6
+# By the slots between two readings: the weight of their squared difference, taken back to one slot, and of the pair.
+_STEP_WEIGHTS = (np.maximum(np.arange(61.0), 1)[:, None] ** [-2.2, -1.5]).astype(np.float32)
 
 # Columns of a sensor's summary: its mean speed, the mean of its speeds above that, the usual size of its residual,
 # the usual size of its change from one slot to the next, and how many days' worth of readings it has.
@@ -86,12 +88,31 @@ def _summarise(speeds: Floats, ten: float, summary: Floats) -> None:
     fast = seen[seen >= summary[MEAN]]
     summary[TOP] = max(fast.mean() if len(fast) else summary[MEAN], 0.1 * ten)
     squares, steps = np.float32(0.25 * ten * ten), np.float32(1)
-    for at in range(1, len(flat)):
-        step = flat[at] - flat[at - 1]
-        squares += step * step if step == step else np.float32(0)
-        steps += np.float32(step == step)
+    last = -1
+    for at in range(len(flat)):
+        if flat[at] == flat[at]:
+            # Readings further apart count for little, but a slow sensor has no others.
+            if last >= 0 and at - last < len(_STEP_WEIGHTS):
+                squares += _STEP_WEIGHTS[at - last, 0] * (flat[at] - flat[last]) ** 2
+                steps += _STEP_WEIGHTS[at - last, 1]
+            last = at
     summary[STEP] = np.sqrt(squares / steps)
     summary[HISTORY] = len(seen) / speeds.shape[1]
+
+
+@kernel
+def _bridge_unreported(profile: Floats, present: Floats) -> None:
+    """Straight lines over the slots in which a slow sensor never reports, where smoothing would leave steps."""
+    slots, last = len(profile), -1
+    for k in range(slots + slots // 6):
+        if present[k % slots].any():
+            if last >= 0 and k - last <= slots // 6:
+                for between in range(last + 1, k):
+                    share = np.float32((between - last) / (k - last))
+                    for target in range(profile.shape[1]):
+                        start = profile[last % slots, target]
+                        profile[between % slots, target] = start + share * (profile[k % slots, target] - start)
+            last = k
 
 
 @kernel
@@ -107,6 +128,7 @@ def _profile(filled: Floats, present: Floats, mixer: Floats, slots: int, mean: n
     for k in range(slots):
         for target in range(wide):
             profile[k, target] = (profile[k, target] + prior * mean) / (weight[k, target] + prior)
+    _bridge_unreported(profile[:slots], present)
     blur = profile.copy()
     _smooth(blur[:slots], _PROFILE_HOURS)
     agreement = size = np.float32(0)

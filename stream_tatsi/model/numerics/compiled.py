@@ -23,7 +23,7 @@ _MATH = {"reassoc", "contract", "nsz"}
 @cache
 def _sources() -> str:
     """Goes into each cache file's name. Numba notices edits to a kernel's own file, but not to its callees'."""
-    texts = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    texts = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
     return f"{zlib.crc32(b''.join(text for text in texts if b'@kernel' in text or b'llvmlite' in text)):08x}"
 
 

@@ -31,7 +31,7 @@ MEMBER_GAUGES = {
 }
 SHARD_GAUGES = {
     "sensors": "Sensors that get estimates.",
-    "silent_sensors": "Sensors without a reading for 30 minutes and two slots.",
+    "silent_sensors": "Sensors without a reading for 30 minutes, and for twice the time between readings.",
     "stuck_sensors": "Sensors screened out for repeating one value.",
     "wrong_clock_sensors": "Sensors whose times have been far from the others' for a while.",
     "late_ratio": "Share of recent readings that came after their slot had closed.",
@@ -66,6 +66,9 @@ class _Gauges(Collector):
         for name, text in SHARD_GAUGES.items():
             values = {(shard["shard"],): shard[name] for shard in shards}
             yield _family(name, text, ["shard"], values)
+        counts = {(shard["shard"], name): count for shard in shards for name, count in shard["statuses"].items()}
+        text = "Sensors that are `ok`, `silent`, `stuck`, `noisy`, `shifted` or `clock off`."
+        yield _family("status_sensors", text, ["shard", "status"], counts)
         lags = {(partition,): lag for shard in shards for partition, lag in shard["lag"].items()}
         yield _family("consumer_lag", "Messages not yet read.", ["partition"], lags)
         lags = {(partition,): lag for shard in shards for partition, lag in shard["lag_seconds"].items()}
@@ -123,7 +126,7 @@ class Metrics:
         self.screened = self._counter(
             "screened_readings",
             "Accepted or late readings that were then kept out of the model.",
-            reason=["repeat", "stuck", "spike", "superseded"],
+            reason=["repeat", "stuck", "spike", "noisy", "superseded"],
         )
         self.estimates = self._counter("estimates", "Imputed values published, revisions included.", method=methods)
         self.observed = self._counter("observed_values", "Observed values published.")

@@ -4,13 +4,14 @@ Readers take a shard's lock only to copy a page's worth of cells, however many s
 not wait long for it, so a frozen loop freezes no alert.
 """
 
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
 from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.health import Condition, Finding, Health, WrongClock
+from stream_tatsi.engine.screening.records import IS_STUCK
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.monitoring.board import Board, ShardView
@@ -20,14 +21,24 @@ from stream_tatsi.settings import Settings
 PAGE_ROWS = 48
 _MOST_COLUMNS = 1440
 _LISTED = 20
+_FAULTS = Condition.STUCK, Condition.NOISY, Condition.SHIFTED, Condition.CLOCK_OFF
 _LOCK_WAIT, _BRIEF_REBALANCE = 1.0, 5.0  # seconds
-_SILENT_AFTER = timedelta(minutes=30)
 
 Document = dict[str, Any]
 
 
 def _numbers(values: Array) -> list[Any]:
     return np.where(np.isnan(values), np.array(None), values.astype(np.float64).round(1)).tolist()  # type: ignore[no-any-return]
+
+
+def _wrong_clocks(shard: ShardView) -> dict[str, WrongClock]:
+    clocks = shard.watermark.clocks.values()
+    return {sensor: WrongClock(*found) for clock in clocks for sensor, found in clock.wrong_clocks().items()}
+
+
+def _shown(finding: Finding) -> Document:
+    since = None if finding.since is None else show_ms(finding.since)
+    return finding._asdict() | {"status": finding.status.label, "since": since}
 
 
 def _today(engine: Engine, rows: Array) -> tuple[Document, Floats, Floats]:
@@ -58,7 +69,6 @@ class Status:
 
     def __init__(self, settings: Settings, board: Board, liveness: Liveness) -> None:
         self._settings, self._board, self._liveness, self._runtime = settings, board, liveness, liveness.runtime
-        self._silent_slots = max(settings.time.slots_in(_SILENT_AFTER), 2)
         self._last_seen: dict[str, Document] = {}  # of each shard, for when its lock cannot be had
 
     def health(self) -> tuple[bool, str]:
@@ -142,13 +152,15 @@ class Status:
         engine, clocks = shard.engine, shard.watermark.clocks.values()
         seconds, last, watermark = engine.grid.slot_ms / 1000, (engine.open_slot or 1) - 1, shard.watermark.time
         gaps, active = last - engine.roster.last_heard, engine.active_rows(last)
-        silent = np.flatnonzero(active & (gaps >= self._silent_slots))
-        stuck = np.flatnonzero(active & engine.screen.stuck)
+        silent = np.flatnonzero(active & (gaps >= engine.silent_after))
+        stuck = np.flatnonzero(active & (engine.screen.records[:, IS_STUCK] > 0))
         longest = silent[np.argsort(-gaps[silent], kind="stable")[:_LISTED]]
         factors, fitted_at = engine.model.fitted.factors, engine.refits.fitted_at or engine.refits.born
         believed = engine.model.last_reading == last
         late, readings = np.sum([clock.lateness() for clock in clocks], axis=0).tolist()
-        wrong = sorted((entry for clock in clocks for entry in clock.wrong_clocks().items()), key=lambda e: -abs(e[1]))
+        wrong_clocks = _wrong_clocks(shard)
+        wrong = sorted(wrong_clocks.items(), key=lambda entry: -abs(entry[1].error))
+        health = Health(engine, wrong_clocks)
         return {
             "last_slot": show_ms(engine.grid.start_of(last)) if engine.open_slot else None,
             "watermark": None if watermark is None else watermark / 1000,
@@ -168,7 +180,9 @@ class Status:
             "scores": engine.model.scores.figures(),
             "silent": [{"sensor_id": engine.roster.ids[row], "seconds": int(gaps[row]) * seconds} for row in longest],
             "stuck": engine.roster.ids[stuck[:_LISTED]].tolist(),
-            "wrong_clocks": [{"sensor_id": sensor, "seconds": error / 1000} for sensor, error in wrong[:_LISTED]],
+            "wrong_clocks": [{"sensor_id": sensor, "seconds": clock.error / 1000} for sensor, clock in wrong[:_LISTED]],
+            "statuses": health.counts(),
+            "faults": [_shown(finding) for finding in health.findings(_FAULTS, _LISTED)],
         }
 
     def _shards(self, name: str | None) -> list[ShardView]:
@@ -200,17 +214,27 @@ class Status:
             }
         return None
 
+    def sensors(self, shard_name: str | None, wanted: list[Condition]) -> Document | None:
+        """Every sensor with one of these statuses."""
+        found: list[Document] = []
+        for shard in (shards := self._shards(shard_name)):
+            with shard.lock:
+                health = Health(shard.engine, _wrong_clocks(shard))
+            found += (_shown(finding) | {"shard": shard.name} for finding in health.findings(wanted))
+        return {"sensors": found} if shards or shard_name is None else None
+
     def sensor(self, sensor: str) -> Document | None:
         for shard in self._shards(None):
             with shard.lock:
                 if (row := shard.engine.roster.rows.get(sensor, -1)) < 0:
                     continue
                 axis, readings, estimates = _today(shard.engine, np.array([row]))
+                finding = Health(shard.engine, _wrong_clocks(shard)).finding(row)
             series = dict(zip(("estimates", "lower", "upper"), _numbers(estimates[0].T), strict=True))
             return {
                 **axis,
                 "shard": shard.name,
-                "sensor_id": sensor,
+                **_shown(finding),
                 "readings": _numbers(readings[0]),
                 **series,
             }

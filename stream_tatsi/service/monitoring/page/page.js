@@ -72,7 +72,11 @@ function showStatus(status, shard) {
     return tile;
   }));
   list("silent", "Silent", shard.silent_sensors, shard.silent.map((one) => [one.sensor_id, duration(one.seconds)]));
-  list("stuck", "Stuck", shard.stuck_sensors, shard.stuck.map((sensor) => [sensor, ""]));
+  for (const title of ["Stuck", "Noisy", "Shifted"]) {
+    const kind = title.toLowerCase(), found = shard.faults.filter((one) => one.status === kind);
+    const lasting = (one) => duration((Date.parse(shard.last_slot) - Date.parse(one.since)) / 1000 + status.slot_seconds);
+    list(kind, title, shard.statuses[kind], found.map((one) => [one.sensor_id, `${lasting(one)}: ${one.evidence}`]));
+  }
   const offset = (seconds) => `${duration(Math.abs(seconds))} ${seconds > 0 ? "ahead" : "behind"}`;
   list("clocks", "Wrong-clock", shard.wrong_clock_sensors, shard.wrong_clocks.map((one) => [one.sensor_id, offset(one.seconds)]));
 }
@@ -137,6 +141,7 @@ function showHeatmap(page) {
 
 function showSensor(series, unit) {
   $("chosen").textContent = series ? `${series.sensor_id} (${unit})` : "No sensor chosen";
+  $("finding").textContent = series ? `${series.status} since ${series.since}: ${series.evidence}` : "";
   $("series").hidden = !series;
   if (!series) return;
   const height = 190, { pen, x } = prepare($("series"), height, 30, series.local_seconds);

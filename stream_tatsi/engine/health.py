@@ -1,0 +1,128 @@
+"""Each sensor's status, since when it has had it, and the evidence."""
+
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_tatsi.arrays import Array
+from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.screening import records as r
+from stream_tatsi.engine.screening import shifts
+
+_RETIRED = -1
+
+
+class Condition(IntEnum):
+    """Where several hold, the last of them is the sensor's status."""
+
+    OK = 0
+    SHIFTED = 1
+    NOISY = 2
+    STUCK = 3
+    SILENT = 4
+    CLOCK_OFF = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class WrongClock(NamedTuple):
+    error: int  # in milliseconds, positive when it is ahead
+    since: int | None
+
+
+class Finding(NamedTuple):
+    sensor_id: str
+    status: Condition
+    since: int | None  # a time
+    evidence: str
+
+
+def roughly(duration: timedelta) -> str:
+    """
+    >>> roughly(timedelta(hours=50))
+    '2 days'
+    """
+    seconds = abs(duration.total_seconds())
+    size, unit = next(
+        (u for u in ((86_400, "days"), (3600, "hours"), (60, "minutes")) if seconds >= 2 * u[0]), (1, "seconds")
+    )
+    return f"{round(seconds / size):,} {unit}"
+
+
+class Health:
+    """How the sensors stand after the last slot that closed. It copies what it needs from the engine."""
+
+    def __init__(self, engine: Engine, wrong_clocks: Mapping[str, WrongClock]) -> None:
+        self._grid, self._unit, self._clocks = engine.grid, engine.settings.input.unit, wrong_clocks
+        self._now, self._ids = (engine.open_slot or 1) - 1, engine.roster.ids.copy()
+        self._heard, self._sound_since = engine.roster.last_heard.copy(), engine.sound_since.copy()
+        self._records, self._shifts = engine.screen.records.copy(), engine.shifts.records.copy()
+        rows = engine.roster.locate(list(wrong_clocks))
+        self._strangers = [sensor for sensor, row in zip(wrong_clocks, rows, strict=True) if row < 0]
+
+        self.statuses = np.zeros(len(self._ids), np.int8)  # by row
+        self.statuses[self._shifts[:, :, shifts.IS_SHIFTED].any(axis=1)] = Condition.SHIFTED
+        self.statuses[self._records[:, r.IS_NOISY] > 0] = Condition.NOISY
+        self.statuses[self._records[:, r.IS_STUCK] > 0] = Condition.STUCK
+        self.faults = self.statuses.copy()  # as each was when last heard
+        self.statuses[self._now - self._heard >= engine.silent_after] = Condition.SILENT
+        self.statuses[~engine.active_rows(self._now)] = _RETIRED
+        self.statuses[rows[rows >= 0]] = Condition.CLOCK_OFF
+
+    def counts(self) -> dict[str, int]:
+        counts = np.bincount(self.statuses[self.statuses >= 0], minlength=len(Condition))
+        counts[Condition.CLOCK_OFF] += len(self._strangers)
+        return {status.label: int(counts[status]) for status in Condition}
+
+    def findings(self, wanted: Iterable[Condition] = Condition, most: int | None = None) -> list[Finding]:
+        """Up to `most` for each status that is wanted."""
+        found = []
+        for status in wanted:
+            these = [self.finding(row) for row in np.flatnonzero(self.statuses == status)[:most].tolist()]
+            if status == Condition.CLOCK_OFF:
+                these += map(self._of_clock, self._strangers[:most])
+            found += these[:most]
+        return found
+
+    def finding(self, row: int, status: Condition | None = None) -> Finding:
+        sensor, record, unit = self._ids[row], self._records[row], self._unit
+        if status is None:
+            status = Condition.SILENT if self.statuses[row] == _RETIRED else Condition(self.statuses[row])
+        if status == Condition.CLOCK_OFF:
+            return self._of_clock(sensor)
+        if status == Condition.SILENT:
+            slot = self._heard[row] + 1
+            evidence = f"no reading for {self._lasting(slot)}"
+        elif status == Condition.STUCK:
+            slot, evidence = record[r.RUN_FROM], f"{record[r.RUN]:,.0f} readings in a row of {record[r.RAW]:g} {unit}"
+        elif status == Condition.NOISY:
+            slot, evidence = record[r.NOISY_FROM], self._of_noise(record)
+        elif status == Condition.SHIFTED:
+            shift = self._shifts[row, self._shifts[row, :, shifts.IS_SHIFTED].argmax()]
+            slot, change = shift[shifts.SINCE], shift[shifts.SPEEDS] / shift[shifts.EXPECTED] - 1
+            side = "below" if change < 0 else "above"
+            evidence = f"reads {abs(change):.0%} {side} what its history and the other sensors say"
+        else:
+            slot = self._sound_since[row]
+            evidence = f"no fault found in {self._lasting(slot)}"
+        return Finding(sensor, status, self._grid.start_of(int(slot)), evidence)
+
+    def _of_noise(self, record: Array) -> str:
+        if record[r.FLICKERS]:
+            low, high = sorted((record[r.RAW], record[r.OTHER]))
+            return f"flickers between {low:g} and {high:g} {self._unit}"
+        return f"readings zigzag by {record[r.ZIGZAG_NOW]:.1f} {self._unit}, where {record[r.ZIGZAG]:.1f} is usual"
+
+    def _of_clock(self, sensor: str) -> Finding:
+        error, since = self._clocks[sensor]
+        side = "ahead of" if error > 0 else "behind"
+        evidence = f"its times are {roughly(timedelta(milliseconds=error))} {side} the other sensors'"
+        return Finding(sensor, Condition.CLOCK_OFF, since, evidence)
+
+    def _lasting(self, since: float) -> str:
+        return roughly(timedelta(milliseconds=int(self._now + 1 - since) * self._grid.slot_ms))

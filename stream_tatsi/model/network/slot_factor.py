@@ -1,0 +1,83 @@
+"""What moves many sensors at once (rain, a holiday): TATSI's slot factor, solved for the slot that is closing.
+
+With the sensor and day factors fixed, a slot's speeds are linear in its own row of the slot factor. So the change in
+that row which explains the sensors' residuals is a small ridge regression.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_tatsi.arrays import Floats
+from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded, product
+
+COUNT = COLUMNS  # components that are solved for: the strongest, if the rank is higher
+_FREEDOM = 0.4  # the usual change in a component, as a share of its size
+
+
+class Components(NamedTuple):
+    """TATSI on one day."""
+
+    speeds: Floats  # [slot, sensor], as fitted
+    sensor: Floats  # [sensor, up to COUNT]
+    freedom: Floats  # [slot, up to COUNT]: how far each entry of the day's row times the slot's may move
+
+    @classmethod
+    def of(cls, sensor: Floats, day_row: Floats, slot: Floats) -> "Components":
+        today = slot * day_row
+        strongest = np.argsort(-today.mean(axis=0) * sensor.mean(axis=0), kind="stable")[:COUNT]
+        freedom = np.float32(_FREEDOM / 2) * (today + today.mean(axis=0))
+        kept = (np.ascontiguousarray(factor[:, strongest]) for factor in (sensor, freedom))
+        return cls(np.ascontiguousarray(product(today, sensor.T)), *kept)
+
+
+@kernel
+def _invert(matrix: Floats) -> None:
+    """Gauss-Jordan in place; the matrix is positive definite, so it needs no pivoting."""
+    pivot_row = np.empty(COUNT, np.float32)
+    for p in range(COUNT):
+        scale = np.float32(1) / matrix[p, p]
+        matrix[p, p] = 1
+        for c in range(COUNT):
+            pivot_row[c] = matrix[p, c] * scale
+        for r in range(COUNT):
+            row = matrix[r]
+            ratio, row[p] = row[p], 0
+            for c in range(COUNT):
+                row[c] = pivot_row[c] if r == p else row[c] - ratio * pivot_row[c]
+
+
+@kernel
+def solve(
+    sensor: Floats, freedom: Floats, scale: Floats, noise: float, signal: Floats, trust: Floats, out: Floats
+) -> None:
+    """Each sensor's scaled residual, from the slot factor as all the *other* sensors show it.
+
+    With P = (I + sum q l l' / noise)^-1 and h = l' P l / noise, leaving a sensor out turns its fitted
+    value f into (f - h z) / (1 - h q).
+    """
+    loadings = aligned(padded(len(out), ROWS), COUNT)
+    for i in range(len(out)):
+        per = np.float32(1) / scale[i]
+        for r in range(len(freedom)):
+            loadings[i, r] = sensor[i, r] * freedom[r] * per
+    weighted, spread = aligned(len(loadings), COUNT), aligned(len(loadings), COUNT)
+    pull, inverse = np.zeros(COUNT, np.float32), aligned(COUNT, COUNT)
+    weight = np.float32(1 / noise)
+    for i in range(len(out)):
+        q, z = trust[i] * weight, signal[i] * weight
+        for w in range(COUNT):
+            weighted[i, w] = loadings[i, w] * q
+            pull[w] += loadings[i, w] * z
+    multiply(loadings.T, weighted, inverse, False)
+    for w in range(COUNT):
+        inverse[w, w] += 1
+    _invert(inverse)
+    multiply(loadings, inverse, spread, False)
+    for i in range(len(out)):
+        fitted = leverage = np.float32(0)
+        for w in range(COUNT):
+            fitted += spread[i, w] * pull[w]
+            leverage += spread[i, w] * loadings[i, w] * weight
+        out[i] = (fitted - leverage * signal[i]) / max(1 - leverage * trust[i], 0.05)

@@ -1,0 +1,45 @@
+"""The gaps that real networks have."""
+
+import numpy as np
+import pytest
+
+from replay.accuracy import scored
+from stream_tatsi.offline import baselines
+from stream_tatsi.offline.city import simulate
+from stream_tatsi.offline.evaluation import evaluate
+from stream_tatsi.offline.final import final_values
+from stream_tatsi.offline.report import as_text, render
+from stream_tatsi.offline.table import PATTERNS, SpeedTable
+
+
+@pytest.mark.parametrize(("pattern", "most"), [("blackout", 1), ("slow", 0.97), ("mixed", 0.9), ("jams", 0.9)])
+def test_it_beats_the_simple_methods_with_honest_intervals(pattern, most):
+    ours, simple, coverage = scored(SpeedTable.of(simulate(32, 8, 288).feed(complete=True)), pattern)
+    assert ours < most * simple and 0.86 < coverage < 0.94
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("days", "slots"), [(4, 1440), (10, 96), (30, 24)])
+def test_hindsight_does_not_lose_to_live_values(days, slots):
+    table = SpeedTable.of(simulate(48, days, slots, seed=1).feed())
+    ratios = [scored(table, p, values=final_values)[0] / scored(table, p)[0] for p in (*PATTERNS, "slow")]
+    # For a sensor that is out for whole days there is little to add, and the two can tie.
+    assert max(np.delete(ratios, list(PATTERNS).index("days"))) < 1 and max(ratios) < 1.01
+
+
+def test_evaluate_scores_a_blackout_and_the_fading_baseline_and_shows_the_datas_own_gaps():
+    feed = simulate(16, 6, 48).feed(complete=True)
+    slots = feed.grid.slots_of(feed.times) - feed.slots.start
+    result = evaluate(feed.only(~((feed.sensors == 3) & np.isin(slots, [10, 50, 51, 52]))))
+    assert list(result.scores)[-1] == "blackout" and all("fading" in score.rmse for score in result.scores.values())
+    assert result.own_gaps == {1: 2, 2: 1, 3: 1}
+    assert "30m 50%, 1h 25%, 90m or more 25%" in as_text(result) and "90m or more" in render(result, "city")
+
+
+def test_the_fading_baseline_starts_near_the_last_reading_and_ends_at_the_typical_day():
+    speeds = np.full((1, 288), np.nan, np.float32)
+    speeds[0, 0] = 20
+    fading = baselines.fading(speeds, np.full_like(speeds, 70), 288)[0]
+    np.testing.assert_allclose(
+        fading[[1, 12, 287]], [70 - 46 * np.exp(-1 / 14.4), 70 - 46 * np.exp(-1 / 1.2), 70], 1e-4
+    )
