@@ -248,10 +248,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("operations", nargs="?", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--delivery", choices=["at_least_once", "exactly_once"], default="at_least_once")
     parser.add_argument("--keep", type=Path, help="an empty folder in which to leave the logs")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, three_brokers(args.keep or folder) as trio:
         rig = Rig(trio, args.keep or Path(folder), replication_factor=3)
+        rig.configure(kafka={"delivery": args.delivery})
         try:
             kept = play(trio, rig, args.operations, args.seed)
         finally:

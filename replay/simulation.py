@@ -4,13 +4,14 @@ import argparse
 import sys
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from stream_tatsi.model.numerics.compiled import thread_count
 from tests.simulation.history import History
 
 
-def failure(seed):
-    history = History(seed)
+def failure(delivery, seed):
+    history = History(seed, delivery)
     try:
         history.play()
     except AssertionError as error:
@@ -25,10 +26,11 @@ def main():
     parser.add_argument("count", nargs="?", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed; with a count of 1, its log is shown")
     parser.add_argument("--jobs", type=int, default=thread_count(None))
+    parser.add_argument("--delivery", choices=["at_least_once", "exactly_once"], default="at_least_once")
     args = parser.parse_args()
     seeds, failed = range(args.first, args.first + args.count), 0
     with ProcessPoolExecutor(args.jobs) as pool:
-        for seed, found in zip(seeds, pool.map(failure, seeds), strict=True):
+        for seed, found in zip(seeds, pool.map(partial(failure, args.delivery), seeds), strict=True):
             if found is not None:
                 failed += 1
                 print(f"Seed {seed}: {found if args.count == 1 else found[:300].splitlines()[0]}", flush=True)

@@ -27,5 +27,13 @@ class BrokerError(StreamTatsiError):
     """Kafka failed, or refused something."""
 
 
+class RegistryError(StreamTatsiError):
+    """The schema registry has given no clear answer. It may later."""
+
+
+class RegistryRefusedError(RegistryError):
+    """It will not do this for us until someone changes something."""
+
+
 class ShardLostError(StreamTatsiError):
     """Another member has claimed the shard's checkpoints."""

@@ -91,6 +91,16 @@ def _topic(name: str) -> str:
     return name
 
 
+def _url(text: str) -> str:
+    parts = re.fullmatch(r"https?://(?P<host>[^/?#\s]+)([/?][!-~]*)?", text := text.strip())
+    if parts is None or not text.isascii():
+        raise ValueError('write an address that starts with "https://" or "http://"')
+    if "@" in parts["host"]:
+        raise ValueError("must not hold a user or password, which have keys of their own")
+    return text.rstrip("/")
+
+
+Url = Annotated[str, AfterValidator(_url)]
 Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
 Count = Annotated[int, BeforeValidator(_not_boolean)]
 Topic = Annotated[str, AfterValidator(_topic)]
@@ -101,3 +111,4 @@ Conditions = Annotated[list[str], NoDecode, BeforeValidator(_listed)]
 Unit = Annotated[Literal["km/h", "mph"], BeforeValidator(_unit)]
 Lower = BeforeValidator(word)
 Upper = BeforeValidator(_capitals)
+Format = Annotated[Literal["json", "avro", "protobuf", "json_schema"], Lower]

@@ -7,21 +7,24 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from stream_tatsi import client_options
 from stream_tatsi.setting_types import (
     DAY_SECONDS,
     Conditions,
     Count,
     Duration,
     FieldNames,
+    Format,
     Lower,
     Name,
     Names,
     Topic,
     Unit,
     Upper,
+    Url,
     word,
 )
 
@@ -53,6 +56,8 @@ class KafkaSettings(Section):
     """Messages that could not be used, with the reason."""
     scope: Annotated[Literal["topic", "partition"], Lower] = "topic"
     """What one model covers: the whole `topic`, or one `partition`."""
+    delivery: Annotated[Literal["at_least_once", "exactly_once"], Lower] = "at_least_once"
+    """`at_least_once`, or [`exactly_once`](messages.md#exactly-once) for consumers that read only what is committed."""
     create_topics: bool = False
     """Create the three topics above when they are missing."""
     partitions: Count = Field(3, ge=1, le=10_000)
@@ -81,14 +86,64 @@ class KafkaSettings(Section):
     """A file holding that password."""
     ssl_check_hostname: bool = True
     """Require the broker's certificate to match its name."""
-    sasl_mechanism: Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], Upper] = "PLAIN"
-    """`PLAIN`, `SCRAM-SHA-256` or `SCRAM-SHA-512`."""
+    sasl_mechanism: Annotated[
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"], Upper
+    ] = "PLAIN"
+    """`PLAIN`, `SCRAM-SHA-256`, `SCRAM-SHA-512`, `OAUTHBEARER` or `AWS_MSK_IAM`."""
     sasl_username: str | None = None
     """The SASL user."""
     sasl_password: SecretStr | None = None
     """The SASL password. Best given as a variable."""
     sasl_password_file: Path | None = None
     """A file holding that password."""
+    oauth_token_url: Url | None = None
+    """For `OAUTHBEARER`: where client credentials are exchanged for a token."""
+    oauth_client_id: str | None = None
+    """The client's id there."""
+    oauth_client_secret: SecretStr | None = None
+    """Its secret. Best given as a variable."""
+    oauth_client_secret_file: Path | None = None
+    """A file holding that secret."""
+    oauth_scope: str | None = None
+    """The scopes to ask for, separated by spaces."""
+    oauth_cafile: Path | None = None
+    """Certificates to trust for the token server (PEM); unset, the system's."""
+    oauth_token_file: Path | None = None
+    """In place of a token server: a file in which something else keeps a fresh token."""
+    oauth_extensions: Conditions = []
+    """What to send the broker beside the token, such as `logicalCluster=lkc-123`."""
+    aws_region: str | None = Field(None, pattern=r"^[a-z0-9-]+$")
+    """For `AWS_MSK_IAM`: the cluster's region. Credentials are found as AWS's own tools find them."""
+    client: Annotated[dict[str, int | str], BeforeValidator(client_options.checked)] = {}
+    """[Other options](security.md#other-client-options) for the Kafka client, such as `max_request_size`."""
+
+    @property
+    def uses_tokens(self) -> bool:
+        return self.sasl_mechanism in ("OAUTHBEARER", "AWS_MSK_IAM")
+
+    @field_validator("oauth_extensions")
+    @classmethod
+    def _pairs(cls, pairs: list[str]) -> list[str]:
+        if not all(re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", pair) for pair in pairs):
+            raise ValueError('write each as "name=value", with only letters in the name')
+        return pairs
+
+    @model_validator(mode="after")
+    def _has_a_source_of_tokens(self) -> Self:
+        has_secret = self.oauth_client_secret or self.oauth_client_secret_file
+        is_client = self.oauth_token_url and self.oauth_client_id and has_secret
+        if self.sasl_mechanism == "OAUTHBEARER" and bool(is_client) == bool(self.oauth_token_file):
+            raise ValueError(
+                "OAUTHBEARER needs either oauth_token_file, or oauth_token_url with oauth_client_id and "
+                "oauth_client_secret (or oauth_client_secret_file)"
+            )
+        if (self.oauth_token_url or self.oauth_token_file) and self.sasl_mechanism != "OAUTHBEARER":
+            raise ValueError('tokens need sasl_mechanism = "OAUTHBEARER"')
+        if (self.sasl_mechanism == "AWS_MSK_IAM") != bool(self.aws_region):
+            raise ValueError('aws_region and sasl_mechanism = "AWS_MSK_IAM" need each other')
+        if self.uses_tokens and not self.security_protocol.startswith("SASL"):
+            raise ValueError(f'{self.sasl_mechanism} needs security_protocol "SASL_SSL" or "SASL_PLAINTEXT"')
+        return self
 
     @field_validator("bootstrap_servers", mode="before")
     @classmethod
@@ -104,12 +159,49 @@ class KafkaSettings(Section):
         if self.input_topic in (self.output_topic, self.dead_letter_topic):
             raise ValueError("input_topic must differ from output_topic and dead_letter_topic")
         has_password = bool(self.sasl_password or self.sasl_password_file)
-        if self.security_protocol.startswith("SASL") and not (self.sasl_username and has_password):
+        if self.security_protocol.startswith("SASL") and not (
+            self.uses_tokens or (self.sasl_username and has_password)
+        ):
             raise ValueError("SASL needs sasl_username, and sasl_password or sasl_password_file")
         if has_password and not self.security_protocol.startswith("SASL"):
             raise ValueError('a SASL password needs security_protocol "SASL_SSL" or "SASL_PLAINTEXT"')
         if (self.ssl_cafile or self.ssl_certfile) and not self.security_protocol.endswith("SSL"):
             raise ValueError('certificates need security_protocol "SSL" or "SASL_SSL"')
+        return self
+
+
+class RegistrySettings(Section):
+    url: Url | None = None
+    """A [schema registry](schemas.md) with Confluent's REST API, for any format but `json`."""
+    username: str | None = None
+    """The user, or API key, for basic authentication."""
+    password: SecretStr | None = None
+    """Its password. Best given as a variable."""
+    password_file: Path | None = None
+    """A file holding that password."""
+    token: SecretStr | None = None
+    """A bearer token, in place of a user and password."""
+    token_file: Path | None = None
+    """A file holding that token. It is read for every request."""
+    ssl_cafile: Path | None = None
+    """Certificates to trust (PEM); unset, the system's."""
+    ssl_certfile: Path | None = None
+    """Client certificate (PEM) for mutual TLS."""
+    ssl_keyfile: Path | None = None
+    """Its private key (PEM)."""
+    ssl_password: SecretStr | None = None
+    """The key's password."""
+    ssl_password_file: Path | None = None
+    """A file holding that password."""
+    auto_register: bool = True
+    """Register our own schemas if they are not there. Off, they are only looked up."""
+
+    @model_validator(mode="after")
+    def _one_login(self) -> Self:
+        if bool(self.username) != bool(self.password or self.password_file):
+            raise ValueError("username and password (or password_file) need each other")
+        if self.username and (self.token or self.token_file):
+            raise ValueError("give a username or a token, not both")
         return self
 
 
@@ -154,6 +246,8 @@ class TimeSettings(Section):
 class InputSettings(Section):
     preset: Annotated[str | None, Lower] = None
     """Settings for a [known source](data.md), such as `pems-raw`. Any that you give yourself win."""
+    format: Format = "json"
+    """`json`, or [with a schema registry](schemas.md) `avro`, `protobuf` or `json_schema`."""
     unit: Unit = "km/h"
     """`km/h` or `mph`. Sets the plausible range; speeds are never converted."""
     max_speed: float | None = Field(None, gt=0, le=1000)
@@ -274,6 +368,12 @@ class SensorSettings(Section):
 
 
 class OutputSettings(Section):
+    format: Format = "json"
+    """`json`, or [with a schema registry](schemas.md) `avro`, `protobuf` or `json_schema`."""
+    framed_keys: bool = False
+    """Give keys a schema in that format too. Otherwise a key is the sensor's id as text."""
+    subject: str | None = Field(None, min_length=1)
+    """The registry's subject for values; unset, the output topic's name followed by `-value`."""
     include_observed: bool = False
     """Publish readings too, for one complete feed."""
     revisions: bool = True
@@ -342,6 +442,7 @@ class Settings(BaseSettings):
     )
 
     kafka: KafkaSettings = Field(default_factory=KafkaSettings)
+    registry: RegistrySettings = Field(default_factory=RegistrySettings)
     time: TimeSettings = Field(default_factory=TimeSettings)
     input: InputSettings = Field(default_factory=InputSettings)
     files: FileSettings = Field(default_factory=FileSettings)
@@ -364,6 +465,15 @@ class Settings(BaseSettings):
         path = PRESETS.get(str(word(keys("input").get("preset"))))
         preset = tomllib.loads(path.read_text()) if path else {}
         return given | {name: below | keys(name) for name, below in preset.items() if isinstance(keys(name), dict)}
+
+    @model_validator(mode="after")
+    def _has_a_registry(self) -> Self:
+        for section, name in (("input", self.input.format), ("output", self.output.format)):
+            if name != "json" and self.registry.url is None:
+                raise ValueError(f'{section}.format = "{name}" needs a url under [registry]')
+        if self.output.format == "json" and (self.output.framed_keys or self.output.subject):
+            raise ValueError('output.framed_keys and output.subject need an output.format other than "json"')
+        return self
 
 
 def changed(settings: Settings, **sections: dict[str, Any]) -> Settings:

@@ -9,6 +9,7 @@ from stream_tatsi.errors import InputError, SettingsError
 if TYPE_CHECKING:
     from stream_tatsi.engine.readings import Reading
     from stream_tatsi.formats.messages.decoder import Rejection
+    from stream_tatsi.service.codecs import Codecs
     from stream_tatsi.service.kafka.interface import Kafka
     from stream_tatsi.settings import Settings
 
@@ -25,19 +26,21 @@ def command(messages: int, offline: bool, **flags: Any) -> None:
     """Check the settings and the broker, show how messages would be read, and advise on timing."""
     settings = options.settings_from(flags)
 
+    from stream_tatsi.service.codecs import Codecs
     from stream_tatsi.service.kafka.client import Cluster
     from stream_tatsi.service.logs import printable
     from stream_tatsi.setting_types import show_duration
 
     clock = f"slots of {show_duration(settings.time.slot)}, {settings.time.timezone}, {settings.input.unit}"
+    codecs = Codecs(settings)
     click.echo(f"Settings are valid: {clock}.")
     if offline:
         return
-    for line in _inspect(Cluster(settings.kafka), settings, messages):
+    for line in _inspect(Cluster(settings.kafka), settings, codecs, messages):
         click.echo(printable(line))
 
 
-def _inspect(cluster: "Kafka", settings: "Settings", count: int) -> Iterator[str]:
+def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: int) -> Iterator[str]:
     from stream_tatsi.service import inspection
     from stream_tatsi.service.kafka import topics
 
@@ -48,15 +51,18 @@ def _inspect(cluster: "Kafka", settings: "Settings", count: int) -> Iterator[str
         absent = "missing" if name in missing else "will be created"
         yield f"  {name}: {f'{topic.partitions} partitions, replication factor {topic.replicas}' if topic else absent}"
     partitions = topic.partitions if (topic := found[kafka.input_topic]) else 0
+    if codecs.registry is not None:
+        codecs.registry.check()
+        yield f"The schema registry at {settings.registry.url} answers."
+        yield from (f"  {line}" for line in codecs.output_subjects())
     # Twice as far back, since transaction markers take offsets too.
-    sample = inspection.latest_messages(cluster, settings, partitions, 2 * count)
+    sample = inspection.latest_messages(cluster, settings, codecs.decoder, partitions, 2 * count)
     sample = sorted(sample, key=lambda message: (message.record.timestamp, message.record.offset))[-count:]
     for record, readings, rejections in sample:
-        opening = (record.value or b"")[:160].decode(errors="replace")
-        yield f"Partition {record.partition}, offset {record.offset}: {opening}"
+        yield f"Partition {record.partition}, offset {record.offset}: {codecs.decoder.as_text(record.value)[:160]}"
         yield from _describe(readings, rejections, settings)
     if usable := any(message.readings for message in sample):
-        yield from _advise(inspection.recent_readings(cluster, settings, partitions, sample), settings)
+        yield from _advise(inspection.recent_readings(cluster, settings, codecs.decoder, partitions, sample), settings)
     if missing:
         raise SettingsError(f"Create the topic {', '.join(missing)}, or set create_topics = true under [kafka].")
     if not sample:

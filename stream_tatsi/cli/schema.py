@@ -1,12 +1,32 @@
 import json
+from typing import Any
 
 import click
 
+from stream_tatsi.cli import options
+from stream_tatsi.errors import InputError
+
 
 @click.command("schema")
-@click.argument("message", type=click.Choice(["input", "output", "dead-letter"]))
-def command(message: str) -> None:
-    """Print a message's JSON Schema."""
-    from stream_tatsi.formats.messages.schemas import json_schema
+@click.argument("message", type=click.Choice(["input", "output", "output-key", "dead-letter"]))
+@click.option("--format", "name", type=click.Choice(["json", "avro", "protobuf", "json_schema"]),
+              help="Otherwise as --config says, or json.")  # fmt: skip
+@click.option("--batch", is_flag=True, help="For input that replay sends with --batch over 1.")
+@options.config_option
+def command(message: str, name: str | None, batch: bool, **flags: Any) -> None:
+    """Print a message's schema."""
+    from stream_tatsi.formats.messages import schemas
+    from stream_tatsi.formats.messages.framed.wire import schema_of
 
-    click.echo(json.dumps(json_schema(message), indent=2))
+    if name is None and flags["config"] and message != "dead-letter":
+        settings = options.settings_from(flags)
+        name = (settings.input if message == "input" else settings.output).format
+    models = {"input": schemas.Readings if batch else schemas.Reading, "output": schemas.OutputValue}
+    if name in (None, "json") and message != "output-key":
+        click.echo(json.dumps(schemas.json_schema(message), indent=2))
+    elif name is None or name == "json":
+        raise InputError("With plain JSON a key is the sensor's id as text, and has no schema. Give --format.")
+    elif message == "dead-letter":
+        raise InputError("Dead letters are always plain JSON. Leave out --format.")
+    else:
+        click.echo(schema_of(name, models.get(message, schemas.OutputKey)).text)

@@ -26,10 +26,16 @@ def load_settings(path: Path | None = None, flags: Sections | None = None) -> Se
     for layer in (_variables(), flags or {}):
         for section, keys in layer.items():
             below = merged.get(section, {})
-            merged[section] = {**below, **keys} if isinstance(below, dict) and isinstance(keys, dict) else keys
+            merged[section] = _overlaid(below, keys)
     if unknown := sorted(set(merged) - set(Settings.model_fields)):
         raise SettingsError(_unknown_section(unknown[0]))
     return _checked(merged)
+
+
+def _overlaid(below: Any, above: Any) -> Any:
+    if not (isinstance(below, dict) and isinstance(above, dict)):
+        return above
+    return below | {key: _overlaid(below.get(key), value) for key, value in above.items()}
 
 
 def over(settings: Settings | None, options: dict[str, Any]) -> Settings:
@@ -88,8 +94,8 @@ def _keys(section: str) -> list[str]:
 
 
 def _advice(name: str, allowed: Iterable[str]) -> str:
-    if homes := [section for section in Settings.model_fields if name in _keys(section)]:
-        return f"It belongs under [{homes[0]}]."
+    if homes := [f"[{section}]" for section in Settings.model_fields if name in _keys(section)]:
+        return f"It belongs under {' or '.join(homes)}."
     close = difflib.get_close_matches(name.lower(), list(allowed), n=1)
     return (f"Did you mean {close[0]}? " if close else "") + f"Allowed: {', '.join(allowed)}."
 
@@ -105,4 +111,4 @@ def _explain(problem: ErrorDetails) -> str:
         return f"{key} is not a setting. {_advice(place[1], _keys(place[0]))}"
     if problem["type"] == "model_type":
         return f"{key} must be a section: write [{key}], with its keys below."
-    return f"{key}: {problem['msg'].removeprefix('Value error, ')}."
+    return f"{key}{': ' * bool(key)}{problem['msg'].removeprefix('Value error, ')}."

@@ -3,8 +3,9 @@
 import logging
 from contextlib import closing, suppress
 
-from stream_tatsi.errors import StreamTatsiError
+from stream_tatsi.errors import RegistryError, RegistryRefusedError, StreamTatsiError
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.history import seed_shards
 from stream_tatsi.service.kafka import topics
 from stream_tatsi.service.kafka.interface import (
@@ -44,6 +45,7 @@ class Daemon:
         self.metrics.watch(self.status.overview)
         self.address: str | None = None
         self._courier: Courier | None = None
+        self._codecs = Codecs(settings)
         # Until it has worked once, wrong rights or a missing topic are a mistake in the set-up, and end the run.
         self._has_worked = False
 
@@ -84,6 +86,10 @@ class Daemon:
                 member.run()
         except UnreachableError as error:
             self.liveness.report("broker", f"{error} Waiting for it.", excused=True)
+        except RegistryError as error:
+            if isinstance(error, RegistryRefusedError) and not self._has_worked:
+                raise
+            self.liveness.report("registry", f"{error} Waiting for it.", excused=True)
         except UnavailableError as error:
             self._start_again(error)
         except (DeniedError, RefusedError, topics.MissingTopicError) as error:
@@ -101,6 +107,7 @@ class Daemon:
         partitions = found[settings.kafka.input_topic].partitions
         shards = len(shards_of(settings.kafka.scope, range(partitions)))
         log.info("Connected to Kafka at %s", settings.kafka.bootstrap_servers)
+        self._codecs.prepare_output()
         if settings.state.in_kafka and self._courier is None:
             self._courier = Courier(self._kafka, settings, shards, self.liveness)
         self._board.expect(shards, self._courier)
@@ -108,7 +115,9 @@ class Daemon:
             self.liveness.begin("reading history")
             seed_shards(self._history, partitions, self._courier, self.liveness)
             self._history = None
-        return Member(settings, self._kafka, found, self._courier, self._board, self.metrics, self.liveness)
+        return Member(
+            settings, self._kafka, found, self._courier, self._board, self.metrics, self.liveness, self._codecs
+        )
 
     def _find_topics(self) -> dict[str, Topic]:
         settings, give_up = self._settings.kafka, self._runtime.now() + _TOPIC_PATIENCE

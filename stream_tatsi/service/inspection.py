@@ -30,9 +30,9 @@ def find_topics(kafka: Kafka, settings: Settings) -> dict[str, Topic | None]:
         return admin.describe(names)
 
 
-def latest_messages(kafka: Kafka, settings: Settings, partitions: int, count: int) -> list[Message]:
+def latest_messages(kafka: Kafka, settings: Settings, decoder: Decoder, partitions: int, count: int) -> list[Message]:
     """About the newest `count` of each partition, in its own order. No group is joined."""
-    topic, decoder, messages = settings.kafka.input_topic, Decoder(settings), list[Message]()
+    topic, messages = settings.kafka.input_topic, list[Message]()
     if not partitions:
         return messages
     with closing(kafka.reader("check")) as reader:
@@ -46,11 +46,13 @@ def latest_messages(kafka: Kafka, settings: Settings, partitions: int, count: in
     return messages
 
 
-def recent_readings(kafka: Kafka, settings: Settings, partitions: int, sample: list[Message]) -> list[list[Reading]]:
+def recent_readings(
+    kafka: Kafka, settings: Settings, decoder: Decoder, partitions: int, sample: list[Message]
+) -> list[list[Reading]]:
     """For each partition, enough to judge the feed's timing by. The `sample` says how many a message has."""
     each = max(sum(len(message.readings) for message in sample) / max(len(sample), 1), 1)
     count = min(int(_ENOUGH_READINGS / each / partitions) + 1, _MOST_MESSAGES // partitions + 1)
     found: list[list[Reading]] = [[] for _ in range(partitions)]
-    for message in latest_messages(kafka, settings, partitions, count):
+    for message in latest_messages(kafka, settings, decoder, partitions, count):
         found[message.record.partition] += message.readings
     return found

@@ -4,7 +4,9 @@ import logging
 from contextlib import ExitStack, closing, suppress
 
 from stream_tatsi.errors import BrokerError
-from stream_tatsi.service.kafka.interface import Kafka, OutOfRangeError, Topic, UnavailableError
+from stream_tatsi.service.codecs import Codecs
+from stream_tatsi.service.delivery import AtomicDelivery, Delivery
+from stream_tatsi.service.kafka.interface import Kafka, OutOfRangeError, Producer, Topic, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.partitioning import WHOLE_TOPIC, shards_of
 from stream_tatsi.service.kafka.watch import BrokerWatch
@@ -31,15 +33,15 @@ class Member:
 
     def __init__(
         self, settings: Settings, kafka: Kafka, topics: dict[str, Topic], courier: Courier | None, board: Board,
-        metrics: Metrics, liveness: Liveness,
+        metrics: Metrics, liveness: Liveness, codecs: Codecs,
     ) -> None:  # fmt: skip
         self._settings, self._courier, self._board, self._liveness = settings, courier, board, liveness
-        self._runtime, self._topic = liveness.runtime, topics[settings.kafka.input_topic]
+        self._kafka, self._runtime, self._topic = kafka, liveness.runtime, topics[settings.kafka.input_topic]
         with ExitStack() as stack:
             watch = BrokerWatch(kafka, self._runtime, settings.kafka.input_topic, topics)
             self._watch = stack.enter_context(closing(watch))
-            outbox = Outbox(kafka.producer("output"), settings.kafka.stall_after.total_seconds(), self._while_sending)
-            self._outlets = Outlets(stack.enter_context(closing(outbox)), metrics, self._runtime.refit)
+            outbox = self._outbox_of(kafka.producer("output"))
+            self._outlets = Outlets(stack.enter_context(closing(outbox)), metrics, self._runtime.refit, codecs)
             self._group = stack.enter_context(closing(kafka.join()))
             self._clients = stack.pop_all()
         self._supervisor = Supervisor(settings, self._group, outbox, watch, liveness)
@@ -64,7 +66,18 @@ class Member:
 
     def close(self) -> None:
         self._board.post(None)
+        for ownership in self._owned.values():
+            ownership.close()
         self._clients.close()
+
+    def _outbox_of(self, producer: Producer) -> Outbox:
+        return Outbox(producer, self._settings.kafka.stall_after.total_seconds(), self._while_sending)
+
+    def _new_delivery(self, shard: str) -> Delivery:
+        if self._settings.kafka.delivery == "at_least_once":
+            return Delivery(self._outlets.outbox, self._group)
+        transactions = self._kafka.transactions(shard)
+        return AtomicDelivery(self._outbox_of(transactions), self._group, transactions)
 
     def _hand_over(self) -> None:
         for ownership in self._owned.values():
@@ -133,7 +146,7 @@ class Member:
                 continue
             elif name in assigned:  # the topic has grown
                 ownership.checkpoint(final=True)
-            del self._owned[name]
+            self._owned.pop(name).close()
         for name in assigned:
             self._post()
             if name not in self._owned and not self._liveness.stopping:
@@ -143,13 +156,18 @@ class Member:
     def _load(self, name: str, partitions: list[int]) -> Ownership:
         started, settings, metrics = self._runtime.now(), self._settings, self._outlets.metrics
         checkpoints = Checkpoints(settings, name, self._courier)
+        delivery = self._new_delivery(name)  # first, so that the journal that we read is an earlier owner's last word
         try:
-            recovery = recover(name, partitions, settings, self._topic, self._group, checkpoints, self._outlets)
+            outlets = self._outlets._replace(outbox=delivery.outbox)
+            recovery = recover(name, partitions, settings, self._topic, self._group, checkpoints, outlets)
+        except BaseException:
+            delivery.close()
+            raise
         finally:
             metrics.count_checkpoints(checkpoints.take_counts())
         metrics.lost_messages.inc(recovery.lost)
         metrics.input_resets.inc(recovery.recreated)
-        ownership = Ownership(recovery, settings, self._group, checkpoints, self._outlets, self._runtime)
+        ownership = Ownership(recovery, settings, self._group, checkpoints, delivery, metrics, self._runtime)
         ownership.position()
         metrics.takeover_seconds.observe(self._runtime.now() - started)
         log.info("Shard %s: reading %s from offsets %s", name, settings.kafka.input_topic, ownership.shard.offsets)

@@ -3,6 +3,9 @@
 Three promises follow from their order. Nothing is lost, because offsets are committed only behind confirmed sends and
 a saved checkpoint. Nothing is contradicted, because a decision is in the journal before it has any effect. And little
 is repeated, because work that the journal says was published is done again quietly.
+
+For exactly-once delivery every commit is a transaction that holds the output too, and moves the journal up to it. So
+the journal says just what was published, and nothing at all is repeated.
 """
 
 import logging
@@ -11,12 +14,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from stream_tatsi.engine.time.watermark import Act, Decision
+from stream_tatsi.errors import RegistryError
 from stream_tatsi.service.decider import Decider
+from stream_tatsi.service.delivery import Delivery
 from stream_tatsi.service.kafka.interface import Group, Record, RefusedError, UnavailableError
 from stream_tatsi.service.monitoring.board import ShardView
+from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
 from stream_tatsi.service.runtime import Runtime
-from stream_tatsi.service.shard import Outlets
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.journal import ROOM, Entry, Journal
 from stream_tatsi.settings import Settings
@@ -25,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _MOST_UNSAVED_DECISIONS = 60  # so that the journal still reaches back to the checkpoint before last
 _RETRY, _RENEW_EVERY, _LAST_UPLOAD = 0.5, 15.0, 10.0  # seconds
+_SOONEST_TRANSACTION, _LATEST_TRANSACTION, _ASK_REGISTRY_EVERY = 0.1, 0.5, 1.0  # seconds after the one before
 
 
 class StalledError(UnavailableError):
@@ -52,13 +58,13 @@ class Ownership:
     """Feeds a shard, and keeps its checkpoints, its journal and the group's offsets in step."""
 
     def __init__(
-        self, recovery: Recovery, settings: Settings, group: Group, checkpoints: Checkpoints, outlets: Outlets,
-        runtime: Runtime,
+        self, recovery: Recovery, settings: Settings, group: Group, checkpoints: Checkpoints, delivery: Delivery,
+        metrics: Metrics, runtime: Runtime,
     ) -> None:  # fmt: skip
         self.shard, self._journal, self._bookmark = recovery.shard, recovery.journal, recovery.bookmark
         self.partitions = sorted(recovery.journal.offsets)
         self._settings, self._group, self._checkpoints, self._runtime = settings, group, checkpoints, runtime
-        self._outbox, self._metrics = outlets.outbox, outlets.metrics
+        self._delivery, self._metrics = delivery, metrics
         self._decider = Decider(settings, self.shard, self.partitions, runtime)
         self._inbox: dict[int, list[Record]] = {partition: [] for partition in self.partitions}
         self._decided = recovery.bookmark.decisions  # how many have been carried out
@@ -72,6 +78,8 @@ class Ownership:
         self._must_save = recovery.bookmark.final > 0 or recovery.recreated  # or a successor would take it at its word
         self._record_times: dict[int, int] = {}
         self.unconfirmed_since: float | None = None  # the broker has not accepted our commits
+        self.held_up_by: str | None = None  # why records that have been fetched cannot be decoded yet
+        self._decode_at = 0.0
 
     # The protocol
 
@@ -106,8 +114,10 @@ class Ownership:
 
     def checkpoint(self, final: bool = False) -> None:
         started = self._runtime.now()
-        # 1. Confirm every send.
-        self._outbox.confirm()
+        # 1. Confirm every send, and commit those that count only then.
+        self._delivery.outbox.confirm()
+        if self._delivery.is_withheld and not self._commit():
+            return
         # 2. Save to disk.
         clean, shaping = self._journal.owner * (final and self.is_settled), fingerprint(self._settings)
         bookmark = Bookmark(self._decided, clean, self._journal.topic, shaping, self._bookmark.reached)
@@ -132,6 +142,9 @@ class Ownership:
 
     def receive(self, partition: int, records: list[Record]) -> None:
         self._inbox[partition] += records
+
+    def close(self) -> None:
+        self._delivery.close()
 
     def position(self) -> None:
         """Point the consumer at what the shard needs next."""
@@ -248,18 +261,33 @@ class Ownership:
 
     def _take_records(self) -> None:
         limits, sent = self._limits, self._journal.offsets
+        if self._runtime.now() >= self._decode_at:
+            self.held_up_by = None
         for partition, records in self._inbox.items():
             if not records or partition not in self.shard.watermark.clocks:
                 continue
             end = bisect_left(records, limits.get(partition, 2**63), key=lambda record: record.offset)
             old = bisect_left(records, sent[partition], hi=end, key=lambda record: record.offset)
             for part, quietly in ((records[:old], True), (records[old:end], False)):
-                if part:
-                    self.shard.take(partition, part, quietly)
-                    self._record_times[partition] = part[-1].timestamp
-            if end < len(records):
-                self.shard.move_to(partition, max(limits[partition], self.shard.offsets[partition]))
-            del records[:end]
+                if part and (taken := self._take(partition, part, quietly)) < len(part):
+                    del records[: taken + old * (not quietly)]
+                    break
+            else:
+                if end < len(records):
+                    self.shard.move_to(partition, max(limits[partition], self.shard.offsets[partition]))
+                del records[:end]
+
+    def _take(self, partition: int, records: list[Record], quietly: bool) -> int:
+        """How many were taken. The rest wait for the schema registry, or for the next turn."""
+        if self._runtime.now() < self._decode_at:
+            return 0
+        try:
+            taken = self.shard.take(partition, records, quietly)
+        except RegistryError as error:
+            self.held_up_by, self._decode_at = str(error), self._runtime.now() + _ASK_REGISTRY_EVERY
+            return 0
+        self._record_times[partition] = records[taken - 1].timestamp
+        return taken
 
     def _note_what_is_passed(self) -> None:
         shard, published = self.shard, self._published
@@ -327,12 +355,16 @@ class Ownership:
         if place.sequence > self._saved.sequence:
             self._saved, self._saved_at, self._uncommitted = place, self._runtime.now(), True
             self._journal.note_checkpoint(place.sequence)
-            if self._published is None and place.decisions != LOST_TRACK:
+            if self._published is None and place.decisions != LOST_TRACK and not self._delivery.is_atomic:
                 self._journal.advance(place.offsets, place.open_slot, place.decisions, place.late)
 
     def _is_committed(self) -> bool:
         """Also renews the commit now and then, to find out if the group has forgotten us."""
         now = self._runtime.now()
+        if self._delivery.is_withheld:  # a backlog is published in fewer and larger transactions
+            self._uncommitted |= now - self._committed_at >= (
+                _LATEST_TRANSACTION if self.busy else _SOONEST_TRANSACTION
+            )
         due = self._uncommitted or now - self._committed_at >= _RENEW_EVERY
         if due and (self.unconfirmed_since is None or now - self._commit_tried_at >= _RETRY):
             self._commit()
@@ -340,10 +372,15 @@ class Ownership:
 
     def _commit(self) -> bool:
         self._journal.raise_floor(self.shard.engine.ledger.floor)
+        if self._delivery.is_atomic and self._published is None and self._decided != LOST_TRACK:
+            _, offsets, open_slot, decisions, late = self._place()
+            self._journal.advance(offsets, open_slot, decisions, late)
+        elif self._delivery.is_atomic:
+            self._journal.note_read(self.shard.offsets)
         try:
-            accepted = self._group.commit(self._journal.encode(self._room, max(self._decided, 0)))
+            accepted = self._delivery.commit(self._journal.encode(self._room, max(self._decided, 0)))
         except RefusedError:
-            if self._room < ROOM // 16:
+            if self._room < ROOM // 16 or self._delivery.is_atomic:
                 raise
             self._room, accepted = self._room // 2, False  # this broker allows less metadata
         now = self._commit_tried_at = self._runtime.now()

@@ -1,18 +1,25 @@
 """Replaying a file into the input topic."""
 
+import json
 from collections.abc import Callable
 from contextlib import closing
+from datetime import datetime
+from typing import Any
 
 import numpy as np
 
 from stream_tatsi.arrays import Ints
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.formats.messages.framed.wire import framing
+from stream_tatsi.formats.messages.schemas import Reading, Readings
 from stream_tatsi.offline import replay
 from stream_tatsi.service.kafka import topics
 from stream_tatsi.service.kafka.client import Cluster
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.partitioning import partition_of
 from stream_tatsi.service.liveness import Liveness
+from stream_tatsi.service.remote.registry import SchemaRegistry
+from stream_tatsi.settings import Settings
 
 _GIVE_UP_AFTER = 120.0  # seconds without a confirmation
 
@@ -21,6 +28,23 @@ def home_partitions(feed: Feed, partitions: int) -> Ints:
     if feed.groups is not None:
         return replay.partitions_by_group(feed.groups, partitions)
     return np.array([partition_of(sensor.encode(), partitions) for sensor in feed.ids])
+
+
+def _in_format(settings: Settings, several: bool) -> Callable[[bytes], bytes]:
+    """Turns our JSON into the input topic's format."""
+    if (name := settings.input.format) == "json":
+        return lambda value: value
+    subject = f"{settings.kafka.input_topic}-value"
+    write = framing(name, Readings if several else Reading, SchemaRegistry(settings.registry), subject)
+
+    def typed(item: dict[str, Any]) -> dict[str, Any]:
+        return item | {"timestamp": datetime.fromisoformat(item["timestamp"])} if "timestamp" in item else item
+
+    def convert(value: bytes) -> bytes:
+        parsed = json.loads(value, object_hook=typed)
+        return write({"readings": parsed} if several else parsed)
+
+    return convert
 
 
 def publish(
@@ -32,12 +56,13 @@ def publish(
     cluster, topic = Cluster(settings), settings.input_topic
     with closing(cluster.admin()) as admin:
         found = topics.require(cluster, admin, settings, [], [topic], liveness.sleep)
+    convert = _in_format(feed.settings, batch > 1)
     homes = home_partitions(feed, found[topic].partitions)
     with closing(Outbox(cluster.producer("replay"), _GIVE_UP_AFTER, lambda *_: liveness.beat())) as outbox:
         for message in replay.paced(replay.messages(feed, homes, batch), speed, liveness.sleep):
             if liveness.stopping:
                 break
-            outbox.send(topic, message.key, message.value, message.partition)
+            outbox.send(topic, message.key, convert(message.value), message.partition)
             sent += message.readings
             if speed is not None or sent - shown > 2000:
                 progress((shown := sent) / len(feed))

@@ -31,8 +31,8 @@ class Bookmark(NamedTuple):
 
 def fingerprint(settings: Settings) -> str:
     shaping = settings.model_dump_json(
-        include={"time", "input", "sensors", "output", "model"}, exclude={"time": {"idle_after"}, "model": {"threads"}},
-        exclude_defaults=True,
+        include={"time", "input", "sensors", "output", "model"}, exclude_defaults=True,
+        exclude={"time": {"idle_after"}, "model": {"threads"}, "output": {"format", "framed_keys", "subject"}},
     )  # fmt: skip
     return hashlib.sha256(shaping.encode()).hexdigest()[:12]
 

@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Sequence
+from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from stream_tatsi.engine.refits import Launch
 from stream_tatsi.engine.time.clock import Sorted
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.engine.time.watermark import Act, Decision, Watermark
-from stream_tatsi.formats.messages.decoder import Decoder, Rejection
-from stream_tatsi.formats.messages.encoder import output_messages
+from stream_tatsi.errors import RegistryError
+from stream_tatsi.formats.messages.decoder import Rejection
+from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.dead_letters import DeadLetters, rejections_of
 from stream_tatsi.service.kafka.interface import Record
 from stream_tatsi.service.kafka.outbox import Outbox
@@ -29,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _CELLS_A_TURN = 20_000  # a backlog is worked off in turns, so that the consumer keeps polling
 _MOST_WAITING = 500_000
+_DECODING_A_TURN = 1.0  # seconds, for when many schemas have to be asked for
 
 
 class Outlets(NamedTuple):
@@ -37,6 +40,7 @@ class Outlets(NamedTuple):
     outbox: Outbox
     metrics: Metrics
     refit: Launch
+    codecs: Codecs
 
 
 class Shard:
@@ -51,7 +55,7 @@ class Shard:
     ) -> None:
         self.name, self._settings = name, settings
         self._outbox, self._metrics = outlets.outbox, outlets.metrics
-        self._decoder, self._throttle = Decoder(settings), Throttle(log)
+        self._codecs, self._throttle = outlets.codecs, Throttle(log)
         self._dead_letters = DeadLetters(settings.kafka, outlets.outbox, outlets.metrics)
         self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
         self.engine = (
@@ -115,17 +119,30 @@ class Shard:
         """Go on from here, with nothing to read in between."""
         self.offsets[partition] = offset
 
-    def take(self, partition: int, records: Sequence[Record], quietly: bool = False) -> None:
+    def take(self, partition: int, records: Sequence[Record], quietly: bool = False) -> int:
+        """Returns how many it took, which is at least one: it raises `RegistryError` if it can take none."""
         rows: list[Reading] = []
         rejections: list[Rejection] = []
-        decode = self._decoder.decode
-        for record in records:
-            decode(record.value, record.key, record.timestamp, record.offset, rows, rejections)
-        self.offsets[partition] = records[-1].offset + 1
+        taken = self._decode(records, rows, rejections)
+        self.offsets[partition] = records[taken - 1].offset + 1
         self._metrics.readings.labels(Outcome.INVALID.label).inc(sum(entry.readings for entry in rejections))
         with self.lock:
             readings = self.watermark.feed(partition, Deliveries.of(rows))
         self._observe(partition, readings, quietly, rejections)
+        return taken
+
+    def _decode(self, records: Sequence[Record], rows: list[Reading], rejections: list[Rejection]) -> int:
+        decode, until = self._codecs.decoder.decode, self._codecs.registry and monotonic() + _DECODING_A_TURN
+        for done, record in enumerate(records):
+            if until and done and monotonic() > until:
+                return done
+            try:
+                decode(record.value, record.key, record.timestamp, record.offset, rows, rejections)
+            except RegistryError:
+                if done:
+                    return done
+                raise
+        return len(records)
 
     def carry_out(self, decision: Decision, quietly: bool = False) -> None:
         engine = self.engine
@@ -219,7 +236,7 @@ class Shard:
     def _send(self, batch: Batch, quietly: bool) -> None:
         engine = self.engine
         if len(batch.rows) and not quietly:
-            messages = output_messages(batch.named(engine.roster.ids, engine.grid))
+            messages = self._codecs.encode(batch.named(engine.roster.ids, engine.grid))
             self._outbox.send_keyed(self._settings.kafka.output_topic, messages)
             self._metrics.count_values(batch)
         for slot in [slot for slot in self._late_from if slot < (engine.open_slot or 0)]:

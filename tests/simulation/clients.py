@@ -103,7 +103,7 @@ class Producer(Client):
     def _deliver(self):
         cluster, process = self.cluster, self.process
         while self._queue and process.alive and not self.closed:
-            topic, partition, key, value = (sending := self._queue[0]).message
+            topic, partition, *_ = (sending := self._queue[0]).message
             missing = topic not in cluster.topics or partition >= len(cluster.topics[topic].partitions)
             if (
                 missing
@@ -117,9 +117,12 @@ class Producer(Client):
             elif cluster.has(("refusing", topic)) and cluster.random.random() < 0.5:
                 sending.error = RefusedError(f"The topic {topic} refused a message.")
             else:
-                sending.offset = cluster.append(topic, partition, key, value)
+                self._accept(sending)
             self._queue.pop(0).is_done = True
         return None
+
+    def _accept(self, sending):
+        sending.offset = self.cluster.append(*sending.message)
 
     def wait(self, sending, seconds):
         self.process.step(0.02)
@@ -130,6 +133,40 @@ class Producer(Client):
         if sending.error:
             raise sending.error
         return sending.offset
+
+
+class Transactions(Producer):
+    """The log gets a transaction's messages only as it commits, which is how a read-committed consumer sees it."""
+
+    def start(self, shard):
+        self.ask()
+        self._shard, self._open, self._opened = shard, [], None
+        self.cluster.transactors[shard] = self
+        return self
+
+    @property
+    def _is_fenced(self):
+        timed_out = self._open and self.process.now() - self._opened > 60
+        return timed_out or self.cluster.transactors[self._shard] is not self
+
+    def _accept(self, sending):
+        if self._is_fenced:
+            sending.error = UnavailableError("The producer is fenced.")
+        else:
+            self._opened = self._opened if self._open else self.process.now()
+            self._open.append(sending.message)
+            sending.offset = 0
+
+    def commit(self, offsets, group):
+        def take_effect():
+            for message in self._open:
+                self.cluster.append(*message)
+            self._open = []
+
+        assert not self._queue
+        self.process.step()
+        if not group.commit(offsets, lambda: not self._is_fenced, take_effect):
+            raise UnavailableError("The transaction was not confirmed.")
 
 
 class Group(Client):
@@ -199,7 +236,7 @@ class Group(Client):
         self.ask()
         return self.cluster.committed.get(partition)
 
-    def commit(self, offsets):
+    def commit(self, offsets, is_allowed=lambda: True, together_with=lambda: None):
         cluster = self.cluster
         self.process.step()
         ours = (
@@ -207,12 +244,14 @@ class Group(Client):
             and self in cluster.members
             and self._generation == cluster.generation
             and self._topic in cluster.topics
+            and is_allowed()
         )
         unanswered = cluster.has("down") or cluster.has("commits")
         if ours and not cluster.has("down") and (not unanswered or cluster.random.random() < 0.5):
             if any(len(note) > 4096 for _, note in offsets.values()):
                 raise RefusedError("The metadata is too large.")
             cluster.committed.update(offsets)
+            together_with()
         self.process.step(3 if unanswered else 0.002)
         return ours and not unanswered
 
@@ -241,6 +280,9 @@ class Kafka:
 
     def producer(self, role):
         return self._connect(Producer)
+
+    def transactions(self, shard):
+        return self._connect(Transactions).start(shard)
 
     def join(self):
         return self._connect(Group)

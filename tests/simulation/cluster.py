@@ -29,6 +29,7 @@ class Cluster:
         self.members, self.generation, self.rebalancing = [], 0, False
         self._faults = {}  # until when
         self.archive = {}  # all that each topic was ever sent
+        self.transactors = {}  # each shard's latest transactional producer
         self._watch_sessions()
 
     def fail(self, fault, seconds):

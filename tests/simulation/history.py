@@ -9,7 +9,7 @@ _SENSORS, _CALM_SLOTS = 9, 3
 
 
 class History:
-    def __init__(self, seed):
+    def __init__(self, seed, delivery="at_least_once"):
         self._seed, chance = seed, Random(-seed - 1)
         # At the real pace the wall clock can move time. A replay gets through more slots, and refits.
         self._real_pace = chance.random() < 0.3
@@ -21,6 +21,7 @@ class History:
             most_waiting=chance.choice([4, 20, 500_000]),
             kafka={
                 "scope": chance.choice(["topic", "topic", "partition"]),
+                "delivery": delivery,
                 "stall_after": "15s",
                 "session_timeout": "6s",
             },
@@ -33,13 +34,14 @@ class History:
         self._random, self._cluster = self.world.random, self.world.cluster
         self._names, self._homes = "abc"[: chance.choice([1, 2, 2, 3])], len(self._cluster.topics[INPUT].partitions)
         self._withheld, self._dead = {}, {}  # by partition: until when its readings are kept back, or lost
-        self._calm = False
+        self._calm, self._bad = False, 0
 
     def play(self):
         with self.world as world:
             for name in self._names:
                 world.machine(name).start()
             self._plan_feed()
+            self._plan_garbage()
             stormy = self._slots * self._slot / self._pace
             world.run(_CALM_SLOTS * self._slot / self._pace + 10)
             for _ in range(faults := self._random.randint(4, 14)):
@@ -51,6 +53,7 @@ class History:
             world.expect_promises_kept(self._slots * self._slot, seconds=stormy + 400)
             assert world.run(90, lambda: not self._complaints()), f"{self._complaints()}\n{world.log}"
             world.expect_promises_kept(self._slots * self._slot)
+            world.expect_dead_letters(self._bad)
 
     def _complaints(self):
         answers = [answer for m in self.world.machines.values() for answer in (m.status.readiness(), m.status.health())]
@@ -68,6 +71,17 @@ class History:
                     delay = 0 if calm or random.random() < 0.93 else random.uniform(0, 3 * self._slot)
                     for extra in (0, random.uniform(0, self._slot))[: 1 + (random.random() < 0.03)]:
                         self._after((seconds + delay + extra) / self._pace, self._deliver, sensor, seconds, speed)
+
+    def _plan_garbage(self):
+        random = Random(self._seed)
+        for _ in range(12):
+            self._after(
+                random.uniform(0, self._slots * self._slot / self._pace), self._spoil, random.randrange(self._homes)
+            )
+
+    def _spoil(self, partition):
+        self._cluster.append(INPUT, partition, None, b"garbage")
+        self._bad += 1
 
     def _after(self, seconds, action, *arguments):
         self.world.scheduler.after(seconds, lambda: action(*arguments))

@@ -2,6 +2,7 @@
 
 import pytest
 
+from stream_tatsi.service.delivery import AtomicDelivery
 from stream_tatsi.service.shard import Shard
 from stream_tatsi.service.state.journal import Journal
 from tests.simulation.history import History
@@ -12,6 +13,11 @@ SEEDS = range(16)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_promise_is_kept_through_random_faults(seed):
     History(seed).play()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_exactly_once_nothing_comes_twice(seed):
+    History(seed, "exactly_once").play()
 
 
 def test_a_history_is_the_same_every_time():
@@ -50,3 +56,11 @@ def test_the_histories_catch_a_fault_whose_fix_is_taken_out(monkeypatch, owner, 
     with pytest.raises(AssertionError, match=symptom):
         for seed in SEEDS:
             History(seed).play()
+
+
+@pytest.mark.slow
+def test_the_histories_catch_transactions_that_leave_the_journal_behind(monkeypatch):
+    monkeypatch.setattr(AtomicDelivery, "is_atomic", False)
+    with pytest.raises(AssertionError, match="twice"):
+        for seed in SEEDS:
+            History(seed, "exactly_once").play()

@@ -137,6 +137,18 @@ class World(ExitStack):
         self._checked = len(records)
         return self.promises.broken(MONDAY + until, MONDAY + since)
 
+    def expect_dead_letters(self, garbage):
+        """One for each of that many messages that were not JSON. Exactly once, no other letter comes twice either."""
+
+        def places():
+            return {(one["partition"], one["offset"]) for one in self.messages(REJECTED) if one["reason"] == "bad_json"}
+
+        assert self.run(60, lambda: len(places()) == garbage), f"{len(places())} of {garbage} dead letters\n{self.log}"
+        letters = [record.value for record in self.cluster.archive.get(REJECTED, [])]
+        assert self.settings.kafka.delivery != "exactly_once" or len(set(letters)) == len(letters), (
+            f"a letter came twice\n{self.log}"
+        )
+
     def expect_promises_kept(self, until, seconds=300):
         self.run(seconds, lambda: not self.broken_promises(until))
         assert not (broken := self.broken_promises(until)), f"{len(broken)} broken, such as {broken[:3]}\n{self.log}"

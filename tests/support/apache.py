@@ -1,6 +1,7 @@
 """Apache Kafka on loopback, with a listener for each kind of security. Needs Java and Maven."""
 
 import fcntl
+import json
 import os
 import shutil
 import subprocess
@@ -10,6 +11,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import trustme
+from cryptography.hazmat.primitives.asymmetric import rsa
+from jwt.algorithms import RSAAlgorithm
 from kafka import KafkaAdminClient
 from kafka.admin import ACL, ACLFilter, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
 from kafka.errors import KafkaError
@@ -19,6 +22,7 @@ from tests.support.network import DelayingProxy
 
 VERSION = "4.4.0"
 USER, PASSWORD = "imputer", "c0rrect-h0rse"
+AUDIENCE, ISSUER = "kafka", "tests"
 _POM = """<project><modelVersion>4.0.0</modelVersion>
 <groupId>local</groupId><artifactId>broker</artifactId><version>1</version><dependencies>{}</dependencies></project>"""
 _NEED = "<dependency><groupId>org.apache.kafka</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
@@ -27,14 +31,20 @@ _PROTOCOLS = {
     "TLS": "SSL",
     "MUTUAL": "SSL",
     "SASL": "SASL_SSL",
+    "OAUTH": "SASL_SSL",
     "FAR": "SASL_PLAINTEXT",
     "CONTROLLER": "PLAINTEXT",
 }
 
 
-def libraries():
-    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "stream-tatsi", f"kafka-{VERSION}")
+def cache_folder(name):
+    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "stream-tatsi", name)
     cache.mkdir(parents=True, exist_ok=True)
+    return cache
+
+
+def libraries():
+    cache = cache_folder(f"kafka-{VERSION}")
     with (cache / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (cache / "libs").exists():
@@ -60,7 +70,11 @@ class ApacheKafka:
         self.far_address = self._delay.address  # reached over a slow network, and only by a user with a password
         self.address = self.address_of("PLAIN")
         tuning = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"] if quick_start else []
-        self._java = ["java", "-Xmx1g", *tuning, "-cp", f"{libraries()}/*"]
+        self.signing_key, self._keys = rsa.generate_private_key(65537, 2048), self.folder / "keys.json"
+        public = RSAAlgorithm.to_jwk(self.signing_key.public_key(), as_dict=True)
+        self._keys.write_text(json.dumps({"keys": [public | {"kid": "only"}]}))
+        allowed = f"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls=file:{self._keys}"
+        self._java = ["java", "-Xmx1g", *tuning, allowed, "-cp", f"{libraries()}/*"]
         self._write_certificates()
         self._settings = self.folder / "server.properties"
         self._settings.write_text("".join(f"{key}={value}\n" for key, value in self._properties().items()))
@@ -84,7 +98,7 @@ class ApacheKafka:
 
     def _properties(self):
         listeners = [f"{name}://{self.address_of(name)}" for name in _PROTOCOLS]
-        login = "org.apache.kafka.common.security"
+        login, oauth = "org.apache.kafka.common.security", "listener.name.oauth.oauthbearer"
         scram = f"{login}.scram.ScramLoginModule required;"
         plain = f'{login}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
         return {
@@ -118,6 +132,14 @@ class ApacheKafka:
             "listener.name.far.plain.sasl.jaas.config": plain,
             "listener.name.sasl.scram-sha-256.sasl.jaas.config": scram,
             "listener.name.sasl.scram-sha-512.sasl.jaas.config": scram,
+            "listener.name.oauth.sasl.enabled.mechanisms": "OAUTHBEARER",
+            f"{oauth}.sasl.jaas.config": f"{login}.oauthbearer.OAuthBearerLoginModule required;",
+            f"{oauth}.sasl.server.callback.handler.class": f"{login}.oauthbearer.OAuthBearerValidatorCallbackHandler",
+            f"{oauth}.connections.max.reauth.ms": 3_600_000,  # so that a session ends when its token does
+            "sasl.oauthbearer.jwks.endpoint.url": f"file:{self._keys}",
+            "sasl.oauthbearer.expected.audience": AUDIENCE,
+            "sasl.oauthbearer.expected.issuer": ISSUER,
+            "sasl.oauthbearer.clock.skew.seconds": 0,
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "allow.everyone.if.no.acl.found": "true",
             "super.users": "User:ANONYMOUS",
@@ -161,6 +183,7 @@ def three_brokers(folder):
     """A cluster whose own topics survive the loss of one. Its default for other topics is still one replica."""
     controllers, nodes = [free_port() for _ in range(3)], []
     replicas = {"offsets_topic_replication_factor": 3, "auto_create_topics_enable": "false"}
+    replicas["transaction_state_log_replication_factor"] = 3
     for node in (1, 2, 3):
         (own := Path(folder, f"node-{node}")).mkdir()
         nodes.append(ApacheKafka(own, node=node, controllers=controllers, **replicas))

@@ -9,6 +9,7 @@ import numpy as np
 class Promises:
     def __init__(self, settings):
         self._slot, self._all_readings = settings.time.slot.total_seconds(), settings.output.include_observed
+        self._once = settings.kafka.delivery == "exactly_once"
         self._readings, self._firsts = defaultdict(set), {}
         self._values, self._contradictions = defaultdict(dict), []
 
@@ -21,6 +22,8 @@ class Promises:
         slot = int(datetime.fromisoformat(value["timestamp"]).timestamp() // self._slot)
         if (earlier := self._values[value["sensor_id"], slot].setdefault(value["revision"], value)) != value:
             self._contradictions.append(f"two values: {earlier} and {value}")
+        elif self._once and earlier is not value:
+            self._contradictions.append(f"published twice: {value}")
 
     def broken(self, until, since=0):
         """For the slots between these times, in seconds since the epoch."""

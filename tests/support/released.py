@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 from stream_tatsi.engine.time.watermark import Act, Decision
 from stream_tatsi.formats.checkpoint import Encoder
+from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.recovery import Bookmark
 from stream_tatsi.service.shard import Outlets, Shard
@@ -44,7 +45,7 @@ def play(shard, hours):
 def make(state):
     sent = []
     outbox = SimpleNamespace(send_keyed=lambda topic, messages: sent.extend(messages))
-    return Shard("all", [0], SETTINGS, state, Outlets(outbox, Metrics(), lambda work: work())), sent
+    return Shard("all", [0], SETTINGS, state, Outlets(outbox, Metrics(), lambda work: work(), Codecs(SETTINGS))), sent
 
 
 def carry_on(state):

@@ -202,10 +202,11 @@ class Rig:
             self.send({"sensor_id": "tick", "timestamp": end, "speed": 0}, partition=partition)
 
     def records(self, topic):
-        """Everything on a topic so far."""
+        """Everything that has been committed to a topic so far."""
         if topic not in self._readers:
             reader = KafkaConsumer(bootstrap_servers=self.broker.address.split(","), auto_offset_reset="earliest",
-                                   fetch_max_wait_ms=10, max_poll_records=20_000, metrics_enabled=False)  # fmt: skip
+                                   fetch_max_wait_ms=10, max_poll_records=20_000, metrics_enabled=False,
+                                   isolation_level="read_committed")  # fmt: skip
             reader.assign([TopicPartition(topic, n) for n in reader.partitions_for_topic(topic)])
             self._readers[topic] = reader, []
         reader, records = self._readers[topic]
@@ -214,22 +215,22 @@ class Rig:
             records += [record for batch in reader.poll(100).values() for record in batch]
         return records
 
-    def messages(self, topic=None):
-        return [json.loads(record.value) for record in self.records(topic or self.output)]
+    def messages(self, topic=None, read=json.loads):
+        return [read(record.value) for record in self.records(topic or self.output)]
 
-    def published(self):
+    def published(self, read=json.loads):
         """By (sensor, timestamp, revision). A repeat must carry the same value."""
         values = {}
-        for value in self.messages():
+        for value in self.messages(read=read):
             assert values.setdefault((value["sensor_id"], value["timestamp"], value["revision"]), value) == value
         return values
 
-    def expect(self, wanted, seconds=120):
+    def expect(self, wanted, seconds=120, read=json.loads):
         """Exactly these values come to be published."""
         try:
-            until(lambda: len(self.records(self.output)) >= len(wanted) <= len(self.published()), seconds, 0.3)
+            until(lambda: len(self.records(self.output)) >= len(wanted) <= len(self.published(read)), seconds, 0.3)
         finally:
-            found = self.published()
+            found = self.published(read)
             wrong = [
                 (wanted.get(key), found.get(key)) for key in sorted(wanted | found) if wanted.get(key) != found.get(key)
             ]

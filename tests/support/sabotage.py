@@ -10,7 +10,8 @@ from pathlib import Path
 
 from stream_tatsi.cli.main import main
 from stream_tatsi.model import refit
-from stream_tatsi.service import daemon, decider, shard
+from stream_tatsi.service import codecs, daemon, decider, shard
+from stream_tatsi.service.kafka import transactions
 from stream_tatsi.service.state import state_topic
 
 fault, argument = sys.argv.pop(1), sys.argv.pop(1)
@@ -20,6 +21,11 @@ calls = itertools.count(1)
 def die_on_nth_call(*_):
     if next(calls) == int(argument):
         os.kill(os.getpid(), signal.SIGKILL)
+
+
+def freeze_on_nth_call(*_):
+    if next(calls) == int(argument):
+        os.kill(os.getpid(), signal.SIGSTOP)
 
 
 def hang_while_marked(*_):
@@ -40,9 +46,11 @@ FAULTS = {
         "write",
         lambda _, key, *__: "manifest" in key and die_on_nth_call(),
     ),
-    "die-publishing": (shard, "output_messages", die_on_nth_call),
+    "die-publishing": (codecs, "output_messages", die_on_nth_call),
     "little-room": (shard.Shard, "to_pause", lambda *_: setattr(shard, "_MOST_WAITING", int(argument))),
     "slow-refit": (refit, "fit_factors", hang_while_marked),
+    "die-committing": (transactions.ClientTransactions, "_await", die_on_nth_call),
+    "freeze-committing": (transactions.ClientTransactions, "commit", freeze_on_nth_call),
     "stuck-loop": (decider.Decider, "decide", hang_while_marked),
     "full-disk": (os, "fsync", fail_while_marked),
 }

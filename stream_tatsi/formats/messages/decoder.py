@@ -1,8 +1,9 @@
-"""Kafka messages to readings. Whatever the bytes, the result is readings and rejections, never an error."""
+"""Kafka messages to readings. Whatever the bytes, the result is readings and rejections, unless a registry fails."""
 
 import json
 import math
 import re
+from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from stream_tatsi.engine.readings import Reading, lane_number
 from stream_tatsi.engine.time.slots import EPOCH, to_ms
 from stream_tatsi.engine.time.times import epoch_ms
 from stream_tatsi.formats.messages.fields import ABSENT, Fields, Place, find
+from stream_tatsi.formats.messages.framed.shapes import BadMessageError
+from stream_tatsi.formats.messages.framed.wire import Unframer, is_framed
 from stream_tatsi.formats.messages.schemas import InputReading
 from stream_tatsi.formats.time_text import COMPACT, parse_text
 from stream_tatsi.settings import Settings
@@ -22,6 +25,7 @@ from stream_tatsi.settings import Settings
 MAX_REJECTIONS = 1000  # for one message; the rest of its bad items share one dead letter
 _NUMBER = re.compile(r"\s*[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?\s*")
 _LONGEST_TEXT = 64
+_FRAMED = 'the message begins with a schema\'s id. Set input.format to "avro", "protobuf" or "json_schema"'
 _CODES = {"sensor_id": "bad_sensor_id", "timestamp": "bad_timestamp", "speed": "bad_speed"}
 _EXPECTED = {
     "sensor_id": "text or a whole number",
@@ -39,10 +43,6 @@ class Rejection(NamedTuple):
     row: str | None = None  # the same for a row that is sent again; None where there is no sensor and time to tell by
 
 
-class _BadReadingError(Exception):
-    """Its arguments are the reason and the detail."""
-
-
 def _number(text: str) -> float | None:
     return float(text.replace(",", ".")) if len(text) <= _LONGEST_TEXT and _NUMBER.fullmatch(text) else None
 
@@ -50,8 +50,9 @@ def _number(text: str) -> float | None:
 class Decoder:
     """Reads the fields that the settings name."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, unframer: Unframer | None = None) -> None:
         self._rules = rules = settings.input
+        self._unframer = unframer
         self._zone = ZoneInfo(settings.time.timezone)
         self._fields = Fields(rules)
         self._validate = TypeAdapter(InputReading).validator.validate_python
@@ -61,10 +62,12 @@ class Decoder:
         self, value: bytes | None, key: bytes | None, record_ms: int, offset: int,
         readings: list[Reading], rejections: list[Rejection],
     ) -> None:  # fmt: skip
-        """Append one message's readings, and what is wrong with it."""
+        """Append one message's readings, and what is wrong with it. A `RegistryError` leaves both as they were."""
         try:
-            items, several = self._items(value)
-        except _BadReadingError as error:
+            items, several = self._items(self._parsed(value))
+            if self._unframer and self._rules.sensor_from_key and key and is_framed(key):
+                key = self._fields.id_in_key(self._unframer.key(key))
+        except BadMessageError as error:
             rejections.append(Rejection(error.args[0], error.args[1], offset, value))
             return
         bad, standard = 0, self._fields.are_standard
@@ -73,13 +76,13 @@ class Decoder:
                 try:
                     readings.append(self._reading(item, record_ms, offset))
                     continue
-                except _BadReadingError:
+                except BadMessageError:
                     pass  # the general way finds the same fault, and reports it
             places, shown = self._fields.places(item, around, position), None
             for number, place in enumerate(places, 1):
                 try:
                     readings.append(self._placed_reading(place, key, record_ms, offset))
-                except _BadReadingError as error:
+                except BadMessageError as error:
                     if (bad := bad + 1) <= MAX_REJECTIONS:
                         reason, detail = error.args
                         where = f"item {at}: " * several + f"lane {number}: " * (len(places) > 1)
@@ -89,26 +92,47 @@ class Decoder:
         if (more := bad - MAX_REJECTIONS) > 0:
             rejections.append(Rejection("more_bad_items", f"{more} more items are bad", offset, value, more))
 
-    def _items(self, value: bytes | None) -> tuple[list[tuple[Any, Any, int]], bool]:
-        """Each with the object around it and its position there; and whether they came as an array."""
+    def as_text(self, value: bytes | None) -> str:
+        """A message for a person to read."""
+        if self._unframer is not None:
+            with suppress(BadMessageError):
+                return json.dumps(self._parsed(value), ensure_ascii=False)
+        return (value or b"").decode(errors="replace")
+
+    def _parsed(self, value: bytes | None) -> Any:
         if value is None:
-            raise _BadReadingError("tombstone", "the message has no value")
+            raise BadMessageError("tombstone", "the message has no value")
         if len(value) > self._rules.max_message_bytes:
             limit = self._rules.max_message_bytes
-            raise _BadReadingError("too_large", f"{len(value)} bytes; input.max_message_bytes is {limit}")
+            raise BadMessageError("too_large", f"{len(value)} bytes; input.max_message_bytes is {limit}")
+        if self._unframer is not None:
+            return self._unwrapped(self._unframer.value(value))
         try:
             # NaN is let through here so that it costs one reading, not its whole array.
-            parsed = from_json(value.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=True, cache_strings="keys")
+            return from_json(value.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=True, cache_strings="keys")
         except ValueError as error:
             is_text = value.decode(errors="ignore").encode() == value
-            raise _BadReadingError("bad_json" if is_text else "bad_utf8", str(error)) from None
+            raise BadMessageError(
+                "bad_json" if is_text else "bad_utf8", _FRAMED if is_framed(value) else str(error)
+            ) from None
+
+    def _unwrapped(self, parsed: Any) -> Any:
+        """Protobuf has no bare arrays, so a record whose one field is an array of readings stands for that array."""
+        if isinstance(parsed, dict) and len(parsed) == 1 and not self._rules.readings_field:
+            ((name, inner),) = parsed.items()
+            if isinstance(inner, list) and name not in ("lanes", self._rules.speed_field.partition(".")[0]):
+                return inner
+        return parsed
+
+    def _items(self, parsed: Any) -> tuple[list[tuple[Any, Any, int]], bool]:
+        """Each with the object around it and its position there; and whether they came as an array."""
         outer, path = parsed if isinstance(parsed, list) else [parsed], self._rules.readings_field
         if not path:
             return [(item, None, 0) for item in outer], outer is parsed
         outer = [parsed] if find(parsed, path) is not ABSENT else outer
         inner = [find(around, path) for around in outer]
         if all(found is ABSENT for found in inner):
-            raise _BadReadingError("missing_field", f"there is no {path}")
+            raise BadMessageError("missing_field", f"there is no {path}")
         items = [
             (item, around, position)
             for around, found in zip(outer, inner, strict=True)
@@ -123,12 +147,13 @@ class Decoder:
         try:
             fields = self._fields.of(place, key, record_ms)
         except UnicodeDecodeError:
-            raise _BadReadingError("bad_sensor_id", "the key is not UTF-8") from None
+            raise BadMessageError("bad_sensor_id", "the key is not UTF-8") from None
         if not isinstance(item, dict) and "speed" not in fields and (place.standard or not self._fields.are_mapped):
-            raise _BadReadingError("not_an_object", "a reading must be a JSON object")
+            raise BadMessageError("not_an_object", "a reading must be a JSON object")
         count, lane = self._count(fields.get("count")), fields.get("lane")
-        unused_lane = place.lane is not None and fields.get("speed", ABSENT) is None
-        if count == 0 or unused_lane or not self._fields.are_valid(place):
+        # Null is a lane that is not in use, or what the message's own schema allows for.
+        is_null = (place.lane is not None or self._unframer is not None) and fields.get("speed", ABSENT) is None
+        if count == 0 or is_null or not self._fields.are_valid(place):
             fields["speed"] = -1  # no reading, whatever stood there
         reading = self._reading(fields, record_ms, offset)
         return Reading(*reading[:5], count, 0 if lane is None else lane_number(str(lane)[:_LONGEST_TEXT]))
@@ -138,7 +163,7 @@ class Decoder:
             return 1
         number = _number(count) if isinstance(count, str) else count
         if number is None or type(number) not in (int, float) or not abs(number) < 1e18:
-            raise _BadReadingError("bad_count", f"{self._rules.count_field or 'count'} must be a finite number")
+            raise BadMessageError("bad_count", f"{self._rules.count_field or 'count'} must be a finite number")
         return max(float(number), 0)
 
     def _reading(self, fields: dict[str, Any], record_ms: int, offset: int) -> Reading:
@@ -148,9 +173,9 @@ class Decoder:
             raise self._explain(error) from None
         sensor, moment, speed = str(checked["sensor_id"]).strip(), checked["timestamp"], checked["speed"]
         if not 0 < len(sensor) <= self._rules.max_id_length:
-            raise _BadReadingError("bad_sensor_id", f"an id has 1 to {self._rules.max_id_length} characters")
+            raise BadMessageError("bad_sensor_id", f"an id has 1 to {self._rules.max_id_length} characters")
         if isinstance(speed, str) and ((speed := _number(speed)) is None or not math.isfinite(speed)):
-            raise _BadReadingError("bad_speed", f"{self._fields.paths['speed']} must be a finite number")
+            raise BadMessageError("bad_speed", f"{self._fields.paths['speed']} must be a finite number")
         try:
             if not isinstance(moment, str):
                 return Reading(sensor, epoch_ms(moment), speed, offset, record_ms)
@@ -158,7 +183,7 @@ class Decoder:
                 raise ValueError("the time is too long")
             first, second = self._passes(moment)
         except (ValueError, OverflowError) as error:
-            raise _BadReadingError("bad_timestamp", str(error)) from None
+            raise BadMessageError("bad_timestamp", str(error)) from None
         # In the repeated autumn hour, the record's own time tells which pass is meant.
         later = first != second and second - 600_000 <= record_ms <= second + 7_200_000
         return Reading(sensor, second if later else first, speed, offset, record_ms)
@@ -170,12 +195,12 @@ class Decoder:
             return None
         return repr(fields) if "sensor_id" in fields and "timestamp" in fields else None
 
-    def _explain(self, error: ValidationError) -> _BadReadingError:
+    def _explain(self, error: ValidationError) -> BadMessageError:
         problem = error.errors(include_input=False, include_url=False)[0]
         name = str(problem["loc"][0])
         if problem["type"] == "missing":
-            return _BadReadingError("missing_field", f"there is no {self._fields.paths[name]}")
-        return _BadReadingError(_CODES[name], f"{self._fields.paths[name]} must be {_EXPECTED[name]}")
+            return BadMessageError("missing_field", f"there is no {self._fields.paths[name]}")
+        return BadMessageError(_CODES[name], f"{self._fields.paths[name]} must be {_EXPECTED[name]}")
 
     def _both_passes(self, text: str) -> tuple[int, int]:
         """The moment meant, as first and as second pass of a repeated hour. Mostly they are the same."""

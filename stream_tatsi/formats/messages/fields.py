@@ -13,12 +13,14 @@ def find(item: Any, path: str, lane: int | None = None) -> Any:
     """Follow a dotted path, with `lane` for a star. A key that has dots wins, and letter case is a last resort."""
     if isinstance(item, dict) and path in item:
         return item[path]
-    for step in path.split("."):
+    for within, step in enumerate(path.split(".")):
         step = str(lane) if step == "*" else step
         if isinstance(item, list) and step.isdecimal() and int(step) < len(item):
             item = item[int(step)]
         elif isinstance(item, dict) and step in item:
             item = item[step]
+        elif item is None and within:  # a record that is null has only null fields
+            return None
         elif isinstance(item, dict):
             item = next((value for key, value in item.items() if key.lower() == step.lower()), ABSENT)
         else:
@@ -67,7 +69,7 @@ class Fields:
         if self._lanes_path and isinstance(lanes := find(item, self._lanes_path), list) and lanes:
             return [Place((item, around), lane) for lane in range(len(lanes))]
         lanes = item.get("lanes") if isinstance(item, dict) else None
-        if isinstance(lanes, list) and lanes and find(item, self._rules.speed_field) is ABSENT:
+        if isinstance(lanes, list) and lanes and find(item, self._rules.speed_field) in (ABSENT, None):
             return [Place((lane, item, around), at, standard=True) for at, lane in enumerate(lanes)]
         if around is not None and all(find(item, p) is ABSENT for p in (self._rules.time_field, *self._id_paths)):
             return [Place((item, around), position)]
@@ -93,6 +95,12 @@ class Fields:
         if place.lane is not None and fields["lane"] is ABSENT:
             fields["lane"] = place.lane + 1
         return {name: value for name, value in fields.items() if value is not ABSENT}
+
+    def id_in_key(self, key: Any) -> bytes:
+        """From a key with a schema: the key itself, its only field, or the fields that name the sensor."""
+        if isinstance(key, dict):
+            key = next(iter(key.values())) if len(key) == 1 else self._id(Place((key,)))
+        return str(key).encode(errors="replace") if type(key) in (str, int) else b""
 
     def _id(self, place: Place) -> Any:
         if len(self._id_paths) == 1:

@@ -1,4 +1,4 @@
-"""The messages as pydantic models, from which the JSON Schemas are generated."""
+"""The messages as pydantic models, from which their schemas are generated in every format."""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal, NotRequired
@@ -53,6 +53,36 @@ class OutputValue(_Message):
     gap_slots: int = Field(ge=0)
     """Slots since the sensor last reported."""
     revision: int = Field(ge=0)
+
+
+class OutputKey(_Message):
+    """The sensor that a value is for."""
+
+    sensor_id: str
+
+
+class Lane(_Message):
+    """One lane's part of a reading."""
+
+    lane: int
+    count: float
+    """Vehicles. 0 is no reading."""
+    speed: float
+
+
+class Reading(_Message):
+    """One sensor at one time, with either a speed or lanes."""
+
+    sensor_id: str
+    timestamp: datetime
+    speed: float | None = None
+    lanes: list[Lane] = []
+
+
+class Readings(_Message):
+    """Several readings in one message."""
+
+    readings: list[Reading]
 
 
 class DeadLetter(_Message):

@@ -1,48 +1,26 @@
-"""The interface on kafka-python: credentials, connecting, and the clients that join no group."""
+"""The interface on kafka-python: connecting, and the clients that join no group."""
 
-import ssl
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.admin import ConfigResource
-from pydantic import SecretStr
 
-from stream_tatsi.errors import BrokerError, SettingsError
+from stream_tatsi.errors import BrokerError
 from stream_tatsi.service.kafka.assignor import ShardAssignor
-from stream_tatsi.service.kafka.faults import causes, ours, refusal_to_connect, trying_to
+from stream_tatsi.service.kafka.faults import causes, refusal_to_connect, trying_to
 from stream_tatsi.service.kafka.group import ClientGroup
 from stream_tatsi.service.kafka.interface import DeniedError, Record, Topic, UnreachableError
+from stream_tatsi.service.kafka.options import signing_in, users_options
+from stream_tatsi.service.kafka.producer import ClientProducer
+from stream_tatsi.service.kafka.transactions import ClientTransactions
+from stream_tatsi.service.remote.tokens import NoTokenError, Tokens
 from stream_tatsi.settings import KafkaSettings
 
 _ASK_MS = 5000  # for one question to the broker
-
-
-def _secret(value: SecretStr | None, file: Path | None, key: str) -> str | None:
-    if file is None:
-        return value.get_secret_value() if value else None
-    try:
-        return file.read_text("utf-8-sig").rstrip("\r\n")
-    except (OSError, UnicodeError) as error:
-        raise SettingsError(f"Cannot read kafka.{key}_file: {getattr(error, 'strerror', 'not UTF-8')}.") from None
-
-
-def _tls(settings: KafkaSettings) -> ssl.SSLContext:
-    key, password = "ssl_cafile", _secret(settings.ssl_password, settings.ssl_password_file, "ssl_password")
-    try:
-        context = ssl.create_default_context(cafile=settings.ssl_cafile)
-        context.check_hostname = settings.ssl_check_hostname
-        if settings.ssl_certfile:
-            key = "ssl_certfile with ssl_keyfile and ssl_password"
-            # With no password at all, OpenSSL would ask for one on the terminal.
-            context.load_cert_chain(settings.ssl_certfile, settings.ssl_keyfile, password or "")
-    except OSError as error:
-        raise SettingsError(f"Cannot load kafka.{key}: {error.strerror}. The files must be PEM.") from None
-    return context
 
 
 def _built(kind: Any, options: dict[str, Any]) -> Any:
@@ -138,56 +116,17 @@ class ClientReader:
             self._client.close(timeout_ms=1000)
 
 
-class ClientProducer:
-    def __init__(self, client: Any) -> None:
-        self._client = client
-
-    def partitions(self, topic: str) -> int:
-        with trying_to(f"find the topic {topic}"):
-            return len(self._client.partitions_for(topic))
-
-    def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None) -> Any:
-        try:  # not `trying_to`, which would double the cost of a message
-            return self._client.send(topic, value, key, partition=partition)
-        except Exception as error:
-            raise ours(error, f"take a message for the topic {topic}") from None
-
-    def wait(self, sending: Any, seconds: float) -> None:
-        with suppress(Exception):  # `offset` reports it
-            sending.get(timeout=seconds)
-
-    def offset(self, sending: Any, topic: str) -> int:
-        if sending.exception is not None:
-            raise ours(sending.exception, f"take a message for the topic {topic}")
-        return int(sending.value.offset)
-
-    def close(self, seconds: float) -> None:
-        try:
-            self._client.close(timeout=seconds)
-        except Exception:  # with messages still in flight it gives up first, and its thread would retry for ever
-            self._client._closed = True
-            self._client._sender.force_close()
-
-
 class Cluster:
     """Makes clients for the cluster in the settings."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
         self._address: str | None = None  # the bootstrap broker that last answered
-        self._common: dict[str, Any] = {
-            "security_protocol": settings.security_protocol,
+        self._tokens = Tokens(settings) if settings.uses_tokens else None
+        self._common = signing_in(settings, self._tokens) | {
             "bootstrap_timeout_ms": 4000,
             "reconnect_backoff_max_ms": 1000,
         }
-        if settings.security_protocol.endswith("SSL"):
-            self._common |= {"ssl_context": _tls(settings), "ssl_check_hostname": settings.ssl_check_hostname}
-        if settings.security_protocol.startswith("SASL"):
-            self._common |= {
-                "sasl_mechanism": settings.sasl_mechanism,
-                "sasl_plain_username": settings.sasl_username,
-                "sasl_plain_password": _secret(settings.sasl_password, settings.sasl_password_file, "sasl_password"),
-            }
 
     def admin(self) -> ClientAdmin:
         """Asks every bootstrap broker at once. The client would pick one, and wait out a hung one."""
@@ -205,6 +144,7 @@ class Cluster:
             self._address = address
             return answers.put(admin)
 
+        self._get_token()
         causes.take()
         for address in addresses:
             threading.Thread(target=attempt, args=[address], name="bootstrap", daemon=True).start()
@@ -220,6 +160,15 @@ class Cluster:
         return ClientReader(self._consumer(role, **options, isolation_level=isolation))
 
     def producer(self, role: str, **options: Any) -> ClientProducer:
+        return ClientProducer(self._producer(role, options))
+
+    def transactions(self, shard: str) -> ClientTransactions:
+        settings = self._settings
+        # An open transaction may have to outlast a rebalance. A successor ends it at once, whatever this says.
+        options = {"transactional_id": f"{settings.group_id}.{shard}", "transaction_timeout_ms": 60_000}
+        return ClientTransactions(self._producer("output", options), settings.input_topic)
+
+    def _producer(self, role: str, options: dict[str, Any]) -> Any:
         codec = None if self._settings.compression == "none" or role == "state" else self._settings.compression
         defaults = {
             "acks": "all",
@@ -232,7 +181,7 @@ class Cluster:
             "delivery_timeout_ms": 2**31 - 1,  # the outbox decides when to give up
             "compression_type": codec,
         }
-        return ClientProducer(self._connect(KafkaProducer, role, defaults | options))
+        return self._connect(KafkaProducer, role, defaults | options)
 
     def join(self) -> ClientGroup:
         settings = self._settings
@@ -281,7 +230,15 @@ class Cluster:
 
     def _build(self, kind: Any, role: str, addresses: str, options: dict[str, Any]) -> Any:
         own = {"bootstrap_servers": addresses.split(","), "client_id": f"stream-tatsi-{role}"}
-        return _built(kind, self._common | options | own)
+        return _built(kind, self._common | own | options | users_options(self._settings, kind))
+
+    def _get_token(self) -> None:
+        """Before connecting, because the client would report the lack of one as a timeout."""
+        try:
+            if self._tokens is not None:
+                self._tokens.current()
+        except NoTokenError as error:
+            raise (DeniedError if error.denied else UnreachableError)(str(error)) from None
 
     def _unreachable(self, error: Exception) -> BrokerError:
         denied, message = refusal_to_connect(self._settings, error)

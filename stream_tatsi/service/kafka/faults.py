@@ -51,6 +51,10 @@ logging.getLogger("kafka").addHandler(causes)
 def refusal_to_connect(settings: KafkaSettings, error: BaseException) -> tuple[bool, str]:
     """Whether it was who we are that was refused, and what to say."""
     cause, where = causes.take() or error, settings.bootstrap_servers
+    if isinstance(cause, _LOGIN) and settings.aws_region:
+        return True, f"Kafka at {where} refused the token. Check kafka.aws_region and the IAM policy."
+    if isinstance(cause, _LOGIN) and settings.uses_tokens:
+        return True, f"Kafka at {where} refused the token. Check kafka.oauth_scope and kafka.oauth_extensions."
     if isinstance(cause, _LOGIN):
         return (
             True,
@@ -64,7 +68,9 @@ def refusal_to_connect(settings: KafkaSettings, error: BaseException) -> tuple[b
         )
     keys = ["bootstrap_servers", "security_protocol"]
     if "ECONNREFUSED" not in str(cause):  # a broker that hangs up may be refusing who we are
-        keys += {"SSL": ["ssl_certfile"], "PLAINTEXT": []}.get(settings.security_protocol, ["sasl_username"])
+        keys += {"SSL": ["ssl_certfile"], "PLAINTEXT": []}.get(
+            settings.security_protocol, ["sasl_mechanism" if settings.uses_tokens else "sasl_username"]
+        )
     return False, f"Cannot reach Kafka at {where} ({cause}). Check {', '.join(f'kafka.{key}' for key in keys)}."
 
 
@@ -81,6 +87,8 @@ def ours(error: BaseException, doing: str) -> StreamTatsiError:
         return DeniedError(
             f"Kafka denied access when asked to {doing}: {error}. docs/security.md lists the rights needed."
         )
+    if isinstance(error, errors.ProducerFencedError | errors.InvalidProducerEpochError):
+        return UnavailableError("Another member has taken the shard over, or its transaction has timed out.")
     if isinstance(error, _REFUSALS):
         return RefusedError(f"Kafka refused to {doing}: {error}.")
     return UnavailableError(f"Kafka failed to {doing} ({error!r}).")

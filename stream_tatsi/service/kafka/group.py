@@ -98,6 +98,9 @@ class ClientGroup(ConsumerRebalanceListener):  # type: ignore[misc]
                 return False
         return True
 
+    def membership(self) -> object:
+        return self._consumer.group_metadata()
+
     def close(self) -> None:
         try:
             self._consumer.close(autocommit=False, timeout_ms=2000)

@@ -126,7 +126,17 @@ class Group(Protocol):
     def commit(self, offsets: Mapping[int, Committed]) -> bool:
         """False when the broker has not confirmed it. It then may or may not have taken effect."""
 
+    def membership(self) -> object:
+        """What shows the broker that a transaction comes from a current member."""
+
     def close(self) -> None: ...
+
+
+class Transactions(Producer, Protocol):
+    """What it sends counts only once it has been committed."""
+
+    def commit(self, offsets: Mapping[int, Committed], group: Group) -> None:
+        """All that has been sent, and these offsets, as one. If it raises, they may or may not have taken effect."""
 
 
 class Kafka(Protocol):
@@ -137,6 +147,9 @@ class Kafka(Protocol):
     def reader(self, role: str, *, uncommitted: bool = False) -> Reader: ...
 
     def producer(self, role: str) -> Producer: ...
+
+    def transactions(self, shard: str) -> Transactions:
+        """Shuts out the shard's earlier producers, and settles any transaction that they left open."""
 
     def join(self) -> Group: ...
 

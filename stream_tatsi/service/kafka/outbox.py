@@ -26,6 +26,11 @@ class Outbox:
         """That of the oldest message in flight."""
         return self._flying[0][2] if self._flying else None
 
+    @property
+    def sent(self) -> int:
+        """Messages so far, confirmed or not."""
+        return self.confirmed + len(self._flying)
+
     def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None = None) -> Sending:
         if len(self._flying) >= MAX_MESSAGES or self._bytes >= MAX_BYTES:
             self._settle(len(self._flying) // 2)

@@ -75,6 +75,10 @@ class Journal:
         self.offsets = {partition: max(offsets[partition], offset) for partition, offset in self.offsets.items()}
         self.open_slot, self.settled = open_slot, settled
 
+    def note_read(self, offsets: Mapping[int, int]) -> None:
+        """These records' dead letters have gone out, though the slots that they close may not have."""
+        self.advance(offsets, self.open_slot, self.settled, self.fully_published)
+
     def raise_floor(self, floor: int) -> None:
         self.floor = max(self.floor, floor)
 

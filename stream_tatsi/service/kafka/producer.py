@@ -1,0 +1,37 @@
+"""The producer on kafka-python."""
+
+from contextlib import suppress
+from typing import Any
+
+from stream_tatsi.service.kafka.faults import ours, trying_to
+
+
+class ClientProducer:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def partitions(self, topic: str) -> int:
+        with trying_to(f"find the topic {topic}"):
+            return len(self._client.partitions_for(topic))
+
+    def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None) -> Any:
+        try:  # not `trying_to`, which would double the cost of a message
+            return self._client.send(topic, value, key, partition=partition)
+        except Exception as error:
+            raise ours(error, f"take a message for the topic {topic}") from None
+
+    def wait(self, sending: Any, seconds: float) -> None:
+        with suppress(Exception):  # `offset` reports it
+            sending.get(timeout=seconds)
+
+    def offset(self, sending: Any, topic: str) -> int:
+        if sending.exception is not None:
+            raise ours(sending.exception, f"take a message for the topic {topic}")
+        return int(sending.value.offset)
+
+    def close(self, seconds: float) -> None:
+        try:
+            self._client.close(timeout=seconds)
+        except Exception:  # with messages still in flight it gives up first, and its thread would retry for ever
+            self._client._closed = True
+            self._client._sender.force_close()

@@ -1,0 +1,1 @@
+"""Services beside Kafka that the daemon calls: a schema registry, and whoever issues tokens."""
