@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow test-kafka lint
+.PHONY: install demo test test-slow test-kafka test-avx2 lint
 
 install: .venv/installed
 
@@ -21,7 +21,11 @@ test-slow: install
 
 # Needs Java 17 and Maven. The tests left out are slow, and are not about the broker.
 test-kafka: install
-	$(BIN)/pytest -n 3 -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from)"
+	$(BIN)/pytest -n 3 -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from or small)"
+
+# The kernels as most processors get them, whatever this one has.
+test-avx2: install
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c $(BIN)/pytest tests/model
 
 lint: install
 	$(BIN)/ruff check .

@@ -2,7 +2,9 @@
 FROM python:3.12-slim AS build
 COPY pyproject.toml README.md /source/
 COPY stream_tatsi /source/stream_tatsi
-RUN python -m venv /opt/stream-tatsi && /opt/stream-tatsi/bin/pip install --no-cache-dir /source
+# Such as --build-arg EXTRAS="[avro,protobuf,aws]"
+ARG EXTRAS=""
+RUN python -m venv /opt/stream-tatsi && /opt/stream-tatsi/bin/pip install --no-cache-dir "/source$EXTRAS"
 
 FROM python:3.12-slim
 COPY --from=build /opt/stream-tatsi /opt/stream-tatsi

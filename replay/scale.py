@@ -38,9 +38,7 @@ def seed_state(city, settings):
         block.speeds[:] = np.where(city.lost[:, day], np.nan, city.speeds[:, day]).T
     feed = day_feed(city, DAYS - 1, settings)
     engine.refits.born, engine.refits.last_start = feed.slots.start - DAYS * SLOTS, feed.slots.start
-    engine.roster.seat(set(city.ids))
-    for part in (engine.model, engine.screen):
-        part.reset(np.arange(len(city.ids)), len(city.ids))
+    engine._rows(city.ids)
     for _ in run_through(engine, feed, lambda share: None):
         pass
     DiskStore(settings.state.directory, "all").save(Encoder().encode(first_state(engine), {"sequence": 0}))

@@ -35,10 +35,10 @@ def bare_loop(rig, consumed, produced):
     return taken
 
 
-def measure(broker, feed, batch):
+def measure(broker, feed, batch, **kafka):
     with rig_on(broker) as rig:
         clock = {"slot": show_duration(feed.settings.time.slot), "timezone": feed.settings.time.timezone}
-        rig.configure(time=clock, input={"unit": feed.settings.input.unit})
+        rig.configure(kafka=kafka, time=clock, input={"unit": feed.settings.input.unit})
         rig.replay(feed, batch=batch)
         rig.finish(feed)
         started = time.perf_counter()
@@ -59,10 +59,12 @@ def main():
     feed = load_feed(parser.parse_args().tensor)
     with apache() as broker:
         (single, _, values, bare), (arrays, alone, _, _) = (measure(broker, feed, batch) for batch in (1, 500))
+        once = measure(broker, feed, 500, delivery="exactly_once")[0]
     heading("What", "Readings a second", "Ratio")
     row("Bare loop", f"{len(feed) / bare:,.0f}", "")
     row("Daemon, a reading per message", f"{len(feed) / single:,.0f}", f"{bare / single:.2f} of the bare loop")
     row("Daemon, arrays of 500", f"{len(feed) / arrays:,.0f}", f"{single / arrays:.2f}x single messages")
+    row("The same, exactly once", f"{len(feed) / once:,.0f}", f"{arrays / once:.2f} of at least once")
     row("The engine alone, with no Kafka", f"{len(feed) / alone:,.0f}", f"{single / alone:.2f}x single messages")
     live = {
         (value.sensor_id, f"{value.timestamp:%Y-%m-%dT%H:%M:%SZ}", 0): (value.speed, value.lower, value.upper)

@@ -1,6 +1,7 @@
 """The best values that hindsight allows, a window of days at a time."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +10,7 @@ from stream_tatsi.arrays import NEVER, Array, Floats, Ints
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.merging import merge, parts_of
-from stream_tatsi.engine.screening.records import REASONS, SOUND, STUCK
+from stream_tatsi.engine.screening.records import FLICKERS, NOISY, NOISY_FROM, REASONS, SOUND, STUCK
 from stream_tatsi.engine.screening.screen import Screen
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import as_tensor
@@ -17,6 +18,8 @@ from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.hindsight import complete
 from stream_tatsi.offline.live import Advance, Part, check_size
+
+_LASTING_NOISE = timedelta(hours=12)  # a spell that is over sooner was more likely stop-and-go traffic
 
 
 def _day_runs(feed: Feed, grid: SlotGrid) -> list[range]:
@@ -36,6 +39,7 @@ class _Days:
     def __init__(self, feed: Feed, grid: SlotGrid) -> None:
         self._feed, self._grid = feed, grid
         self._screen = Screen(feed.settings, len(feed.ids))
+        self._lasting = feed.settings.time.slots_in(_LASTING_NOISE)
         self._made: dict[int, Floats] = {}
         self._readings: dict[int, Array] = {}  # how many are behind each speed
 
@@ -53,22 +57,31 @@ class _Days:
         part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
         merged = merge(parts_of(grid, feed.sensors[part].astype(np.int64), feed.readings(part)))
         cells, edges = Observations(merged.rows, merged.slots, merged.speeds), np.arange(first, end + 1)
-        slots = enumerate(pairwise(np.searchsorted(merged.slots, edges).tolist()), first)
-        verdicts = [self._screen.check(cells.pick(slice(*span)), slot) for slot, span in slots]
-        codes = np.concatenate([verdict.codes for verdict in verdicts])
+        codes, faults = np.zeros(len(cells.rows), np.uint8), dict[tuple[int, int, int], int]()
+        for slot, (start, stop) in enumerate(pairwise(np.searchsorted(merged.slots, edges).tolist()), first):
+            codes[start:stop], found = self._screen.check(cells.pick(slice(start, stop)), slot)
+            # A stuck value was real once: only its repeats are withdrawn.
+            faults |= {(row, since + 1, code): last for row, since, last, code in found if code == STUCK}
+            for row in cells.rows[start:stop][codes[start:stop] == NOISY].tolist():
+                record = self._screen.records[row]
+                if record[FLICKERS] or slot - record[NOISY_FROM] >= self._lasting:
+                    faults[row, int(record[NOISY_FROM]), NOISY] = slot
+        codes[codes == NOISY] = SOUND  # for now
         self._made[day] = table = np.full((end - first, len(feed.ids)), np.nan, np.float32)
         table[merged.slots - first, merged.rows] = np.where(codes == SOUND, merged.speeds, np.nan)
         self._readings[day] = np.zeros(table.shape, np.uint16)
         self._readings[day][merged.slots - first, merged.rows] = merged.added.clip(max=2**16 - 1)
         for code, reason in REASONS.items():
             feed.summary.screened[reason] += int(merged.added[codes == code].sum())
-        for row, since, last, code in (fault for verdict in verdicts for fault in verdict.faults):
-            since += code == STUCK  # the value was real once: only its repeats are withdrawn
-            for earlier, speeds in self._made.items():
-                start = grid.first_slot(earlier)
-                run = slice(max(since - start, 0), max(last + 1 - start, 0)), row
-                feed.summary.screened[REASONS[code]] += int(self._readings[earlier][run][~np.isnan(speeds[run])].sum())
-                speeds[run] = np.nan
+        for (row, since, code), last in faults.items():
+            self._withdraw(row, since, last, REASONS[code])
+
+    def _withdraw(self, row: int, first: int, last: int, reason: str) -> None:
+        for day, speeds in self._made.items():
+            start = self._grid.first_slot(day)
+            run = slice(max(first - start, 0), max(last + 1 - start, 0)), row
+            self._feed.summary.screened[reason] += int(self._readings[day][run][~np.isnan(speeds[run])].sum())
+            speeds[run] = np.nan
 
 
 def _blocks(run: range, length: int) -> Iterator[tuple[range, range]]:

@@ -90,3 +90,9 @@ def test_times_without_a_zone_that_are_taken_as_utc_get_a_warning():
     with warnings.catch_warnings(action="error"):
         imputer.observe(["a"], times.dt.replace_time_zone("UTC"), [50])
         Imputer().observe(["a"], times, [50])
+
+
+def test_an_imputer_made_with_a_daemons_settings_loads_without_its_registry(tmp_path):
+    settings = Settings(input={"format": "avro"}, registry={"url": "http://127.0.0.1:1", "token": "hu5h"})
+    Imputer(settings).save(tmp_path / "saved")
+    assert Imputer.load(tmp_path / "saved")._engine.settings.registry.token is None

@@ -81,6 +81,13 @@ def test_a_noisy_sensor_is_kept_out_and_reported_and_recovers_by_itself(kind):
     )
 
 
+def test_hindsight_lets_a_short_spell_of_noise_stand():
+    feed, _ = held(CITY, 3, np.abs(CITY.speeds + np.random.default_rng(0).normal(0, 30, len(CITY))), start=100, hours=7)
+    assert replaced(feed).any() and feed.summary.screened["noisy"]
+    feed.summary.screened.clear()
+    assert list(final_values(feed)) and not feed.summary.screened["noisy"]
+
+
 def test_noise_is_kept_out_of_the_window_when_it_comes_late_and_out_of_order():
     feed, [(sensor, _, _, own)] = spoiled(CITY, ["noisy"], 1)
     engine, _ = deliver(feed, np.random.default_rng(0).integers(3, size=len(feed)))

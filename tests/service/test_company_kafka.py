@@ -41,7 +41,9 @@ def real_registry(tmp_path_factory):
         yield url
 
 
-@pytest.fixture(params=["small", pytest.param("apicurio", marks=pytest.mark.apache)])
+@pytest.fixture(
+    params=[pytest.param("small", marks=pytest.mark.slow), pytest.param("apicurio", marks=pytest.mark.apache)]
+)
 def registry_url(request):
     if request.param == "apicurio":
         yield request.getfixturevalue("real_registry")
@@ -159,6 +161,7 @@ def test_an_agencys_schema_goes_in_and_ours_comes_out_with_the_values_of_json(
     assert f"{rig.output}-value: our schema has id" in said and '"kmh": ' in said and "sensor 'sim-road1-" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_replay_writes_each_format_and_keys_can_have_a_schema(rig, name, feed):
     feed = feed.only(feed.times < feed.times[0] + 12 * 1_800_000)
@@ -177,6 +180,7 @@ def test_replay_writes_each_format_and_keys_can_have_a_schema(rig, name, feed):
         assert key == {"sensor_id": value["sensor_id"]} and not rig.records(rig.rejected)
 
 
+@pytest.mark.slow
 def test_a_registry_that_is_down_makes_the_daemon_wait_and_say_so_and_loses_nothing(rig, feed):
     with SmallRegistry() as registry:
         rig.configure(

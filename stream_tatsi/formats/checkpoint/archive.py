@@ -11,6 +11,7 @@ from stream_tatsi.formats.checkpoint.codec import Encoder, compress, decode, sea
 from stream_tatsi.settings import Settings
 
 _SECTIONS = {"time", "input", "sensors", "output", "model"}  # those that an engine reads; none holds a secret
+_WIRE = {"input": {"format"}, "output": {"format", "framed_keys", "subject"}}  # these would need a registry
 
 
 def _duration(value: timedelta) -> str:
@@ -18,7 +19,7 @@ def _duration(value: timedelta) -> str:
 
 
 def write(engine: Engine, file: IO[bytes]) -> None:
-    settings = json.loads(json.dumps(engine.settings.model_dump(include=_SECTIONS), default=_duration))
+    settings = json.loads(json.dumps(engine.settings.model_dump(include=_SECTIONS, exclude=_WIRE), default=_duration))
     snapshot = Encoder().encode({"engine": engine.state()}, {"settings": settings})
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("manifest", seal(snapshot.manifest))
