@@ -19,6 +19,8 @@ from confluent_kafka.schema_registry.json_schema import JSONDeserializer, JSONSe
 from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer, ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
+from stream_tatsi.errors import SettingsError
+from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.service.kafka.client import Cluster
 from stream_tatsi.service.remote.tokens import Tokens
 from stream_tatsi.settings import KafkaSettings
@@ -26,7 +28,7 @@ from tests.service.test_clusters import gap
 from tests.support.apache import USER
 from tests.support.data import write_csv
 from tests.support.registries import CLIENT_SECRET, SmallRegistry, TokenServer, apicurio
-from tests.support.rig import COMMAND, undisturbed, until
+from tests.support.rig import COMMAND, ROOT, undisturbed, until
 
 FORMATS = ["avro", "protobuf", "json_schema"]
 TOPIC_NAMES = {"subject.name.strategy.type": "TOPIC"}
@@ -287,6 +289,16 @@ def test_client_options_reach_each_client_that_has_them(broker):
     )
     producer.close(1)
     reader.close()
+
+
+def test_the_options_for_event_hubs_suit_the_client_and_some_that_do_not_are_a_settings_error(broker):
+    given = load_settings(ROOT / "configs" / "event-hubs.toml").kafka.model_dump(include={"client", "session_timeout"})
+    cluster = Cluster(KafkaSettings(bootstrap_servers=broker.address, **given))
+    for client in (cluster.admin(), cluster.reader("check"), cluster.join()):
+        client.close()
+    cluster.producer("output").close(1)
+    with pytest.raises(SettingsError, match=r"\[kafka.client\]"):
+        Cluster(KafkaSettings(bootstrap_servers=broker.address, client={"linger_ms": 2**31 - 1})).producer("output")
 
 
 def once_each(rig, read=json.loads):

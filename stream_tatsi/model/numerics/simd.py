@@ -20,10 +20,8 @@ _INDEX = ir.IntType(32)
 def _register_width() -> int:
     if config.CPU_NAME:  # compiling for a processor other than this one
         return 8
-    chosen = config.CPU_FEATURES  # by NUMBA_CPU_FEATURES, in place of this processor's
-    return (
-        16 if "+avx512f" in (binding.get_host_cpu_features().flatten() if chosen is None else chosen).split(",") else 8
-    )
+    features = binding.get_host_cpu_features()
+    return 16 if features.get("avx512f") else 8
 
 
 LANES = (0,) * _register_width()

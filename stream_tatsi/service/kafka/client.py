@@ -9,7 +9,7 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.admin import ConfigResource
 
-from stream_tatsi.errors import BrokerError
+from stream_tatsi.errors import BrokerError, SettingsError
 from stream_tatsi.service.kafka.assignor import ShardAssignor
 from stream_tatsi.service.kafka.faults import causes, refusal_to_connect, trying_to
 from stream_tatsi.service.kafka.group import ClientGroup
@@ -152,7 +152,7 @@ class Cluster:
             if isinstance(answer := answers.get(), ClientAdmin):
                 return answer
         assert isinstance(answer, Exception)
-        raise self._unreachable(answer)
+        raise answer if isinstance(answer, SettingsError) else self._unreachable(answer)
 
     def reader(self, role: str, *, uncommitted: bool = False) -> ClientReader:
         options = {"fetch_max_wait_ms": 10, "max_partition_fetch_bytes": 8 * 2**20, "auto_offset_reset": "earliest"}
@@ -230,7 +230,10 @@ class Cluster:
 
     def _build(self, kind: Any, role: str, addresses: str, options: dict[str, Any]) -> Any:
         own = {"bootstrap_servers": addresses.split(","), "client_id": f"stream-tatsi-{role}"}
-        return _built(kind, self._common | own | options | users_options(self._settings, kind))
+        try:
+            return _built(kind, self._common | own | options | users_options(self._settings, kind))
+        except errors.KafkaConfigurationError as error:
+            raise SettingsError(f"The Kafka client refuses the options under [kafka.client]: {error}") from None
 
     def _get_token(self) -> None:
         """Before connecting, because the client would report the lack of one as a timeout."""
