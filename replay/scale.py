@@ -18,7 +18,7 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.formats.checkpoint import Encoder
 from stream_tatsi.offline.city import FIRST_DAY, simulate
 from stream_tatsi.offline.live import run_through
-from stream_tatsi.service.recovery import first_state
+from stream_tatsi.service.shards.recovery import first_state
 from stream_tatsi.service.state.disk_store import DiskStore
 from tests.support.rig import until
 

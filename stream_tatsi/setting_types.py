@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 from pydantic_settings import NoDecode
 
 DAY_SECONDS = 86_400
@@ -14,6 +14,16 @@ DAY_SECONDS = 86_400
 _SECONDS = {"d": DAY_SECONDS, "h": 3600, "m": 60, "min": 60, "s": 1, "ms": 0.001}
 _PART = r"(\d+(?:\.\d+)?)\s*(ms|min|d|h|m|s)\s*"
 _UNITS = {"kmh": "km/h", "kph": "km/h", "kmph": "km/h", "mi/h": "mph"}
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        hide_input_in_errors=True,
+        validate_assignment=True,
+        use_attribute_docstrings=True,
+        allow_inf_nan=False,
+    )
 
 
 def parse_duration(value: Any) -> timedelta:

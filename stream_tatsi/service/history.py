@@ -11,7 +11,7 @@ from stream_tatsi.offline.live import run_through
 from stream_tatsi.service.kafka.partitioning import shards_of
 from stream_tatsi.service.liveness import Interrupted, Liveness
 from stream_tatsi.service.publisher import home_partitions
-from stream_tatsi.service.recovery import first_state
+from stream_tatsi.service.shards.recovery import first_state
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.courier import Courier
 

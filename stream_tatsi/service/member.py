@@ -5,7 +5,6 @@ from contextlib import ExitStack, closing, suppress
 
 from stream_tatsi.errors import BrokerError
 from stream_tatsi.service.codecs import Codecs
-from stream_tatsi.service.delivery import AtomicDelivery, Delivery
 from stream_tatsi.service.kafka.interface import Kafka, OutOfRangeError, Producer, Topic, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.partitioning import WHOLE_TOPIC, shards_of
@@ -13,10 +12,11 @@ from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.monitoring.board import Board, MemberView
 from stream_tatsi.service.monitoring.metrics import Metrics
-from stream_tatsi.service.ownership import Ownership, StalledError
-from stream_tatsi.service.placement import Placement
-from stream_tatsi.service.recovery import recover
-from stream_tatsi.service.shard import Outlets
+from stream_tatsi.service.shards.delivery import AtomicDelivery, Delivery
+from stream_tatsi.service.shards.ownership import Ownership, StalledError
+from stream_tatsi.service.shards.placement import Placement
+from stream_tatsi.service.shards.recovery import recover
+from stream_tatsi.service.shards.shard import Outlets
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.courier import Courier
 from stream_tatsi.service.supervisor import Supervisor

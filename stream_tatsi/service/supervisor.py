@@ -7,7 +7,7 @@ from stream_tatsi.service.kafka.interface import Group, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
-from stream_tatsi.service.ownership import Ownership, StalledError
+from stream_tatsi.service.shards.ownership import Ownership, StalledError
 from stream_tatsi.settings import Settings
 
 _SAY_AFTER = 1 / 3  # of the time after which it acts

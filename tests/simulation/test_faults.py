@@ -4,7 +4,7 @@ import pytest
 
 from stream_tatsi.engine.ledger import REVISION_STEP
 from stream_tatsi.service.kafka.interface import RefusedError
-from stream_tatsi.service.shard import Shard
+from stream_tatsi.service.shards.shard import Shard
 from tests.simulation import clients
 from tests.simulation.test_disorder import DAY, HOUR, TODAY, feed, speed
 from tests.simulation.world import INPUT, OUTPUT, STATE, World

@@ -2,8 +2,8 @@
 
 import pytest
 
-from stream_tatsi.service.delivery import AtomicDelivery
-from stream_tatsi.service.shard import Shard
+from stream_tatsi.service.shards.delivery import AtomicDelivery
+from stream_tatsi.service.shards.shard import Shard
 from stream_tatsi.service.state.journal import Journal
 from tests.simulation.history import History
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
-from stream_tatsi.service import shard
 from stream_tatsi.service.daemon import Daemon
+from stream_tatsi.service.shards import shard
 from stream_tatsi.settings import Settings, changed
 from tests.simulation.clients import Kafka
 from tests.simulation.cluster import Cluster

@@ -13,8 +13,8 @@ from stream_tatsi.engine.time.watermark import Act, Decision
 from stream_tatsi.formats.checkpoint import Encoder
 from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.monitoring.metrics import Metrics
-from stream_tatsi.service.recovery import Bookmark
-from stream_tatsi.service.shard import Outlets, Shard
+from stream_tatsi.service.shards.recovery import Bookmark
+from stream_tatsi.service.shards.shard import Outlets, Shard
 from stream_tatsi.service.state.disk_store import DiskStore
 from stream_tatsi.settings import Settings
 from tests.support.data import MONDAY

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from stream_tatsi.cli.main import main
 from stream_tatsi.model import refit
-from stream_tatsi.service import codecs, daemon, decider, shard
+from stream_tatsi.service import codecs, daemon
 from stream_tatsi.service.kafka import transactions
+from stream_tatsi.service.shards import decider, shard
 from stream_tatsi.service.state import state_topic
 
 fault, argument = sys.argv.pop(1), sys.argv.pop(1)

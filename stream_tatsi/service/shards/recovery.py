@@ -9,7 +9,7 @@ from stream_tatsi.arrays import State
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.time.watermark import Act
 from stream_tatsi.service.kafka.interface import Group, Topic
-from stream_tatsi.service.shard import Outlets, Shard
+from stream_tatsi.service.shards.shard import Outlets, Shard
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.journal import Journal
 from stream_tatsi.settings import Settings

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 from stream_tatsi.engine.time.watermark import Act, Decision
 from stream_tatsi.errors import RegistryError
-from stream_tatsi.service.decider import Decider
-from stream_tatsi.service.delivery import Delivery
 from stream_tatsi.service.kafka.interface import Group, Record, RefusedError, UnavailableError
 from stream_tatsi.service.monitoring.board import ShardView
 from stream_tatsi.service.monitoring.metrics import Metrics
-from stream_tatsi.service.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
 from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.shards.decider import Decider
+from stream_tatsi.service.shards.delivery import Delivery
+from stream_tatsi.service.shards.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.journal import ROOM, Entry, Journal
 from stream_tatsi.settings import Settings

@@ -8,7 +8,7 @@ from stream_tatsi.engine.time.referee import SETTLE, Referee, Situation
 from stream_tatsi.engine.time.watermark import Act, Decision
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.runtime import Runtime
-from stream_tatsi.service.shard import Shard
+from stream_tatsi.service.shards.shard import Shard
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from stream_tatsi.service.logs import Throttle
-from stream_tatsi.service.ownership import Ownership
 from stream_tatsi.service.runtime import Runtime
-from stream_tatsi.service.shard import Shard
+from stream_tatsi.service.shards.ownership import Ownership
+from stream_tatsi.service.shards.shard import Shard
 from stream_tatsi.service.state.courier import Courier
 from stream_tatsi.service.state.state_topic import StateTopic
 from stream_tatsi.settings import Settings

@@ -20,11 +20,11 @@ from stream_tatsi.engine.time.watermark import Act, Decision, Watermark
 from stream_tatsi.errors import RegistryError
 from stream_tatsi.formats.messages.decoder import Rejection
 from stream_tatsi.service.codecs import Codecs
-from stream_tatsi.service.dead_letters import DeadLetters, rejections_of
 from stream_tatsi.service.kafka.interface import Record
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.monitoring.metrics import Metrics
+from stream_tatsi.service.shards.dead_letters import DeadLetters, rejections_of
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)

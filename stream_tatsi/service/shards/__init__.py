@@ -1,0 +1,1 @@
+"""One shard in a member's hands: reading, deciding, publishing, committing, and taking it over."""
