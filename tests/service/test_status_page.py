@@ -75,7 +75,7 @@ def test_the_page_in_a_browser(watched):
         expect(page.locator("#verdict")).to_have_text("all is well", timeout=30_000)
         expect(page.locator("#silent")).to_contain_text(HOSTILE)
         expect(page.locator("#stuck")).to_contain_text("in a row of 33 km/h")
-        expect(page.locator("#finding")).to_contain_text("silent since 2024-04-16T04:00:00Z")
+        expect(page.locator("#finding")).to_contain_text("silent since 2024-04-16T03:30:00Z")
         expect(page.locator("#tiles")).to_contain_text("last value")
         assert page.title() == "stream-tatsi" and not page.locator("img").count()
         colours = (

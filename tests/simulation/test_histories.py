@@ -8,9 +8,10 @@ from stream_tatsi.service.state.journal import Journal
 from tests.simulation.history import History
 
 SEEDS = range(16)
+ONCE_FAILED = [330]  # a partition that was added long before it is first read
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *ONCE_FAILED])
 def test_every_promise_is_kept_through_random_faults(seed):
     History(seed).play()
 

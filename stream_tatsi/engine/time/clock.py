@@ -97,6 +97,11 @@ class PartitionClock:
         return int(self._clock["newest"])
 
     @property
+    def began(self) -> int:
+        """The earliest time that it has shown."""
+        return int(self._clock["began"])
+
+    @property
     def walked(self) -> int:
         """How far some of the sensors have gone on, step by step, while the others were silent."""
         return int(self._clock["walked"])

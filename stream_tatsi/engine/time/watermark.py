@@ -66,7 +66,12 @@ class Watermark:
     def carry_out(self, decision: Decision) -> dict[int, Sorted]:
         """Returns the readings that it frees."""
         if decision.act == Act.START:
-            self.clocks |= {p: PartitionClock(self.rules) for p in decision.partitions if p not in self.clocks}
+            # An added partition counts as idle since the shard began, so its backlog is late, and no step back in time.
+            began = min((clock.began for clock in self.clocks.values() if clock.time), default=None)
+            for partition in [p for p in decision.partitions if p not in self.clocks]:
+                self.clocks[partition] = PartitionClock(self.rules)
+                if began:
+                    self.clocks[partition].start(min(began, decision.value))
         clocks = {p: self.clocks[p] for p in decision.partitions if p in self.clocks}
         return {partition: self._tell(clock, decision.act, decision.value) for partition, clock in clocks.items()}
 
