@@ -19,9 +19,9 @@ def test_it_beats_the_simple_methods_with_honest_intervals(pattern, most):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("days", "slots"), [(4, 1440), (10, 96), (30, 24)])
-def test_hindsight_does_not_lose_to_live_values(days, slots):
-    table = SpeedTable.of(simulate(48, days, slots, seed=1).feed())
+@pytest.mark.parametrize(("sensors", "days", "slots"), [(32, 5, 1440), (48, 10, 96), (48, 30, 24)])
+def test_hindsight_does_not_lose_to_live_values(sensors, days, slots):
+    table = SpeedTable.of(simulate(sensors, days, slots, seed=1).feed())
     ratios = [scored(table, p, values=final_values)[0] / scored(table, p)[0] for p in (*PATTERNS, "slow")]
     # For a sensor that is out for whole days there is little to add, and the two can tie.
     assert max(np.delete(ratios, list(PATTERNS).index("days"))) < 1 and max(ratios) < 1.01

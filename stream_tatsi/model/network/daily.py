@@ -76,7 +76,10 @@ def learn_network(
     sensors, _, slots = speeds.shape
     sensor_factor, day_factor, slot_factor = factors
     weights = profiles.like_days(np.concatenate([days, targets]), days)
-    sources = profiles.Sources(speeds, weights, sensor_factor, profiles.forecast_rows(day_factor, weights), slot_factor)
+    # A crash on an unseen day would otherwise make large residuals look usual, just where they have most to say.
+    counted = np.ones(len(days), np.float32) if unseen is None else (~unseen).astype(np.float32)
+    day_rows = profiles.forecast_rows(day_factor, weights)
+    sources = profiles.Sources(speeds, weights, sensor_factor, day_rows, slot_factor, counted)
     stride, parts = _archive_stride(slots), spans(sensors, threads)
     typical = profiles.Profiles(
         base=np.empty((len(targets), slots, sensors), np.float32),

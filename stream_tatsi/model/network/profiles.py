@@ -31,6 +31,7 @@ class Sources(NamedTuple):
     sensor_factor: Floats  # [sensor, component]
     day_factor: Floats  # [day or target, component], forecast from like days
     slot_factor: Floats  # [slot, component]
+    counted: Floats  # [day]: 1 if its residuals count towards their usual size, else 0
 
 
 class Profiles(NamedTuple):
@@ -150,7 +151,7 @@ def typical_days(
     sources: Sources, ten: float, stride: int, tatsi_share: float, first: int, last: int, out: Profiles
 ) -> None:
     """Describe sensors first..last, and turn their speeds into scaled residuals in place."""
-    speeds, weights, sensor, rows, slot = sources
+    speeds, weights, sensor, rows, slot, counted = sources
     base, scale, summary, archive = out
     _, days, slots = speeds.shape
     rank, tall, wide = sensor.shape[1], padded(slots, ROWS), padded(len(weights), COLUMNS)
@@ -186,8 +187,8 @@ def typical_days(
                 base[target, k, i] = usual[k, days + target]
             squares = count = np.float32(0)
             for day in range(days):
-                squares += present[k, day] * (filled[k, day] - usual[k, day]) ** 2
-                count += present[k, day]
+                squares += counted[day] * present[k, day] * (filled[k, day] - usual[k, day]) ** 2
+                count += counted[day] * present[k, day]
             errors[k, 0], errors[k, 1] = squares, count
         overall = (errors[:, 0].sum() + 0.5 * ten * ten) / (errors[:, 1].sum() + 1)
         summary[i, SPREAD] = np.sqrt(overall)
