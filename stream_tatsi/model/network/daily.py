@@ -78,6 +78,7 @@ def learn_network(
     weights = profiles.like_days(np.concatenate([days, targets]), days)
     # A crash on an unseen day would otherwise make large residuals look usual, just where they have most to say.
     counted = np.ones(len(days), np.float32) if unseen is None else (~unseen).astype(np.float32)
+    weights[: len(days)] *= counted
     day_rows = profiles.forecast_rows(day_factor, weights)
     sources = profiles.Sources(speeds, weights, sensor_factor, day_rows, slot_factor, counted)
     stride, parts = _archive_stride(slots), spans(sensors, threads)
