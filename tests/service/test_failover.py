@@ -35,6 +35,8 @@ def holders(members):
     return sorted(name for member in members for name in member.shards())
 
 
+# Every test with two members needs Apache Kafka. The embedded broker can lose two joins that nearly coincide, for good.
+@pytest.mark.apache
 def test_a_second_daemon_stands_by_and_takes_over_when_the_first_stops(rig, feed):
     first = newcomer(rig).ready()
     rig.replay(feed.only(slice(len(feed) // 2)))
@@ -58,10 +60,10 @@ def test_a_member_with_another_scope_is_turned_away(rig):
     assert holders([first]) == ["all"]
 
 
+@pytest.mark.apache
 def test_a_sensor_on_two_partitions_is_reported_across_members(make_rig):
     rig = make_rig(partitions=2)
     rig.configure(kafka={"scope": "partition"})
-    # One after the other, because the embedded broker can lose two joins that nearly coincide.
     members = [newcomer(rig).ready(), newcomer(rig)]
     until(lambda: all(len(member.shards()) == 1 for member in members))
     for partition in (0, 1):
