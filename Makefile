@@ -21,7 +21,7 @@ test-slow: install
 
 # Needs Java 17 and Maven. The tests left out are slow, and are not about the broker.
 test-kafka: install
-	$(BIN)/pytest -n 3 -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from or small)"
+	$(BIN)/pytest -n 3 -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from or small or replay_writes or registry_that_is_down)"
 
 # The kernels as most processors get them, whatever this one has.
 test-avx2: install

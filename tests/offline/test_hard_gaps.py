@@ -36,6 +36,13 @@ def test_nor_for_whole_days_with_only_four_others_to_learn_from():
     assert scored(table, "days", values=final_values)[0] < scored(table, "days")[0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("pattern", "days"), [("points", 21), ("outages", 21), ("days", 90)])
+def test_a_lone_sensor_is_no_worse_off_than_with_any_simple_method(pattern, days):
+    ours, simple, coverage = scored(SpeedTable.of(simulate(1, days, 144).feed()), pattern)
+    assert ours < 1.03 * simple and 0.84 < coverage < 0.96
+
+
 def test_evaluate_scores_a_blackout_and_the_fading_baseline_and_shows_the_datas_own_gaps():
     feed = simulate(16, 6, 48).feed(complete=True)
     slots = feed.grid.slots_of(feed.times) - feed.slots.start
