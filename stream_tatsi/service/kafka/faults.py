@@ -11,6 +11,7 @@ from stream_tatsi.service.kafka.interface import DeniedError, OutOfRangeError, R
 from stream_tatsi.settings import KafkaSettings
 
 _LOGIN = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError)
+_TIMEOUTS = (errors.KafkaTimeoutError, errors.RequestTimedOutError)
 _REFUSALS = (
     errors.MessageSizeTooLargeError,
     errors.InvalidRecordError,
@@ -34,7 +35,7 @@ class _Causes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         arguments = record.args if isinstance(record.args, tuple) else ()
         causes = [argument for argument in arguments if isinstance(argument, BaseException)]
-        if causes and not isinstance(causes[0], errors.KafkaTimeoutError) and "onnection" in record.msg:
+        if causes and not isinstance(causes[0], _TIMEOUTS) and "onnection" in record.msg:
             # The client drops a reply that arrives together with the close, so only some retries show the reason.
             telling = isinstance(self._last, _LOGIN) or _is_about_certificates(self._last)
             self._last = self._last if telling else causes[0]
