@@ -11,8 +11,12 @@ import pytest
 from kafka import KafkaProducer
 from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
 
+from stream_tatsi.service.kafka.client import Cluster
+from stream_tatsi.service.kafka.interface import DeniedError
+from stream_tatsi.settings import KafkaSettings
 from tests.support.apache import PASSWORD, USER
 from tests.support.data import reading
+from tests.support.network import DelayingProxy
 from tests.support.rig import COMMAND, ROOT, until
 
 
@@ -66,6 +70,16 @@ def test_refused_connections_name_the_cause_and_not_the_password(rig, broker):
     for wanted, result in checks.items():
         code, log = result()
         assert code == 1 and wanted in log and "wr0ng-secret" not in log and "Traceback" not in log, log
+
+
+@pytest.mark.apache
+@pytest.mark.parametrize("listener", ["FAR", "SASL"], ids=["plain", "TLS"])
+def test_a_refusal_that_arrives_together_with_the_close_is_still_reported(broker, listener):
+    keys = secured(broker, "SASL") if listener == "SASL" else {"security_protocol": "SASL_PLAINTEXT"}
+    address = DelayingProxy(broker.ports[listener], 0.03, corked=True).address
+    wrong = {"bootstrap_servers": address, "sasl_username": USER, "sasl_password": "wr0ng"}
+    with pytest.raises(DeniedError, match="refused the SASL login"):
+        Cluster(KafkaSettings(**keys | wrong)).admin()
 
 
 @pytest.mark.apache

@@ -255,9 +255,7 @@ def test_a_refused_client_or_token_names_its_keys_and_a_token_server_that_is_dow
             "refused the token": behind_oauth(broker, tokens, oauth_token_file=rig.folder / "token"),
         }
         for wanted, kafka in wrong.items():
-            # On a busy machine the broker's answer can come after `check` has given up.
-            attempts = (cli("check", "--config", rig.config(kafka=kafka), code=1).stderr for _ in range(4))
-            said = next((text for text in attempts if "Cannot reach Kafka" not in text), "")
+            said = cli("check", "--config", rig.config(kafka=kafka), code=1).stderr
             assert wanted in said and "wr0ng" not in said and tokens.issued[0] not in said
         tokens.outage = 503, {}
         daemon = rig.start(kafka=behind_oauth(broker, tokens))

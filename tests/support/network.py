@@ -1,5 +1,6 @@
 """A slow network and a hung broker, both on loopback."""
 
+import select
 import socket
 import threading
 import time
@@ -7,10 +8,13 @@ from contextlib import contextmanager, suppress
 
 
 class DelayingProxy:
-    """Passes connections on to a local port, holding back what is sent each way."""
+    """Passes connections on to a local port, holding back what is sent each way.
 
-    def __init__(self, port, seconds):
-        self._port, self._seconds = port, seconds
+    With `corked`, the last bytes before a close arrive in one packet with it.
+    """
+
+    def __init__(self, port, seconds, corked=False):
+        self._port, self._seconds, self._corked = port, seconds, corked
         self._server = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._server.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
@@ -31,7 +35,8 @@ class DelayingProxy:
         with source, suppress(OSError):
             while data := source.recv(2**20):
                 time.sleep(self._seconds)
-                target.sendall(data)
+                ends = self._corked and select.select([source], [], [], 0)[0] and not source.recv(1, socket.MSG_PEEK)
+                target.sendall(data, socket.MSG_MORE if ends else 0)
         with suppress(OSError):
             target.shutdown(socket.SHUT_RDWR)
 

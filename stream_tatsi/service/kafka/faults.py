@@ -36,7 +36,7 @@ class _Causes(logging.Handler):
         arguments = record.args if isinstance(record.args, tuple) else ()
         causes = [argument for argument in arguments if isinstance(argument, BaseException)]
         if causes and not isinstance(causes[0], _TIMEOUTS) and "onnection" in record.msg:
-            # The client drops a reply that arrives together with the close, so only some retries show the reason.
+            # A later attempt that is merely cut short must not hide the reason.
             telling = isinstance(self._last, _LOGIN) or _is_about_certificates(self._last)
             self._last = self._last if telling else causes[0]
 
