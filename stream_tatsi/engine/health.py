@@ -55,13 +55,13 @@ def roughly(duration: timedelta) -> str:
 
 
 class Health:
-    """How the sensors stand after the last slot that closed. It copies what it needs from the engine."""
+    """How the sensors stand after the last slot that closed. Valid until the engine is next used, unless `kept`."""
 
     def __init__(self, engine: Engine, wrong_clocks: Mapping[str, WrongClock]) -> None:
         self._grid, self._unit, self._clocks = engine.grid, engine.settings.input.unit, wrong_clocks
-        self._now, self._ids = (engine.open_slot or 1) - 1, engine.roster.ids.copy()
-        self._heard, self._sound_since = engine.roster.last_heard.copy(), engine.sound_since.copy()
-        self._records, self._shifts = engine.screen.records.copy(), engine.shifts.records.copy()
+        self._now, self._ids = (engine.open_slot or 1) - 1, engine.roster.ids
+        self._heard, self._sound_since = engine.roster.last_heard, engine.sound_since
+        self._records, self._shifts = engine.screen.records, engine.shifts.records
         rows = engine.roster.locate(list(wrong_clocks))
         self._strangers = [sensor for sensor, row in zip(wrong_clocks, rows, strict=True) if row < 0]
 
@@ -73,6 +73,12 @@ class Health:
         self.statuses[self._now - self._heard >= engine.silent_after] = Condition.SILENT
         self.statuses[~engine.active_rows(self._now)] = _RETIRED
         self.statuses[rows[rows >= 0]] = Condition.CLOCK_OFF
+
+    def kept(self) -> "Health":
+        """With its own copy of the engine's records."""
+        self._ids, self._heard, self._sound_since = self._ids.copy(), self._heard.copy(), self._sound_since.copy()
+        self._records, self._shifts = self._records.copy(), self._shifts.copy()
+        return self
 
     def counts(self) -> dict[str, int]:
         counts = np.bincount(self.statuses[self.statuses >= 0], minlength=len(Condition))

@@ -219,7 +219,7 @@ class Status:
         found: list[Document] = []
         for shard in (shards := self._shards(shard_name)):
             with shard.lock:
-                health = Health(shard.engine, _wrong_clocks(shard))
+                health = Health(shard.engine, _wrong_clocks(shard)).kept()
             found += (_shown(finding) | {"shard": shard.name} for finding in health.findings(wanted))
         return {"sensors": found} if shards or shard_name is None else None
 
