@@ -67,11 +67,3 @@ def freeze_fields(record: Any) -> None:
     for value in state_of(record).values():
         if isinstance(value, np.ndarray):
             frozen(value)
-
-
-def scrambled(keys: Array) -> Array:
-    """Well-mixed 64-bit hashes of integers (the SplitMix64 finaliser)."""
-    bits: Array = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(bits ^ (bits >> np.uint64(31)))

@@ -1,5 +1,7 @@
 """The `stream-tatsi` command. Heavy modules are imported only by the command that needs them."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -34,6 +36,9 @@ def _fail(message: str, code: int) -> NoReturn:
 def main() -> None:
     # Our kernels bring their own threads; BLAS's would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and batches of messages make objects by the hundred thousand, and next to none of them form cycles.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are cleared away
     try:
         commands(prog_name="stream-tatsi")

@@ -263,7 +263,7 @@ class Engine:
             self.ledger.propose_estimates(self.model.bridge(ended))
         self.ledger.revise()
         self.shifts.follow(*self.model.with_contexts(believed))
-        self.sound_since[self.shifts.records[:, :, IS_SHIFTED].any(axis=1)] = slot + 1
+        self.sound_since[self.shifts.records[:, :, IS_SHIFTED].nonzero()[0]] = slot + 1
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
 
     def _merge(self, rows: Ints, readings: Readings, slot: int) -> Merged:
@@ -286,7 +286,7 @@ class Engine:
 
         self._hear(cells, screened & (verdicts.codes != SPIKE))
         self.last_heard = int(cells.slots.max(initial=self.last_heard))
-        marks = (MERGED * merged.several + SCREENED * screened).astype(np.uint16)
+        marks = merged.several * np.uint16(MERGED) + screened * np.uint16(SCREENED)
         new = Stored(np.where(screened, np.float32(np.nan), cells.speeds), marks, merged.stamps)
         self.window.write(cells.rows, cells.slots, new, len(self.roster))
         self._merger.keep(merged, screened, slot)

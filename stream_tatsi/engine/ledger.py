@@ -58,12 +58,12 @@ class Ledger:
         number = self._grid.day_of(slot)
         day, at = self._window.edit(number, len(speeds)), slot - self._grid.first_slot(number)
         assert day.estimates is not None
-        day.estimates[at, cells.rows] = cells.values
-        day.marks[at, cells.rows] += 1
+        day.estimates[at][cells.rows] = cells.values
+        day.marks[at][cells.rows] += 1
         floor = self.floor * any(first <= slot < end for first, end in self._doubtful)
         if self._output.include_observed or (floor and self._output.revisions):
-            rows = np.flatnonzero(speeds == speeds)
-            day.marks[at, rows] += 1
+            rows = (speeds == speeds).nonzero()[0]
+            day.marks[at][rows] += 1
             self._batches.append(Batch.observed(rows, slot, speeds[rows], floor))
         revisions = np.full(len(cells.rows), floor)
         self._batches.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, revisions))

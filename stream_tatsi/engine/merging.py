@@ -13,7 +13,7 @@ from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, check_indices
 from stream_tatsi.engine.readings import Readings, unweighted
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window, cell_keys, key_cells
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import light_kernel
 
 _TICKS = 65_535  # in a slot, counted from 1; 0 is a tick that is not known
 _SIXTEENTH = 12  # bits to shift a tick by
@@ -63,14 +63,20 @@ class _Means(NamedTuple):
     owners: Ints  # [part]: its cell, or -1 for a repeat
 
 
-@kernel
+_MEANS_TYPES = np.int64, np.float32, np.int64, np.int64, np.bool_, np.uint16, np.int64
+
+
 def _means(parts: Parts, order: Ints, new: int) -> _Means:
     """`order` sorts the parts by all their fields, so their arrival cannot change a bit. The last `new` are new."""
+    room = _Means._make([np.zeros(len(order), kind) for kind in _MEANS_TYPES])
+    cells = _add_up(parts, order, len(order) - new, room)
+    return _Means._make([*(column[:cells] for column in room[:-1]), room.owners])
+
+
+@light_kernel
+def _add_up(parts: Parts, order: Ints, old: int, out: _Means) -> int:
     keys, ticks, speeds, counts, lanes = parts
-    size, old = len(order), len(order) - new
-    firsts, added, totals = np.empty(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.int64)
-    means, stamps, owners = np.empty(size, np.float32), np.empty(size, np.uint16), np.full(size, -1)
-    several = np.zeros(size, np.bool_)
+    firsts, means, added, totals, several, stamps, owners = out
     cell, before, total, vehicles, sixteenths = -1, -1, 0.0, 0.0, 0
     for n in order:
         if before < 0 or keys[n] != keys[before]:
@@ -79,6 +85,7 @@ def _means(parts: Parts, order: Ints, new: int) -> _Means:
         elif (ticks[n], lanes[n]) == (ticks[before], lanes[before]) and (
             (speeds[n], counts[n]) == (speeds[before], counts[before])
         ):
+            owners[n] = -1
             continue
         total, vehicles = total + np.float64(speeds[n]) * counts[n], vehicles + counts[n]
         sixteenths, before = sixteenths | 1 << (ticks[n] >> _SIXTEENTH), n
@@ -86,8 +93,7 @@ def _means(parts: Parts, order: Ints, new: int) -> _Means:
         totals[cell] += 1
         several[cell] = totals[cell] > 1 or counts[n] != 1 or lanes[n] != 0
         means[cell], stamps[cell], owners[n] = total / vehicles, sixteenths if several[cell] else ticks[n], cell
-    cell += 1
-    return _Means(firsts[:cell], means[:cell], added[:cell], totals[:cell], several[:cell], stamps[:cell], owners)
+    return cell + 1
 
 
 def parts_of(grid: SlotGrid, rows: Ints, readings: Readings) -> Parts:
@@ -100,11 +106,21 @@ def _joined(parts: list[Parts]) -> Parts:
     return Parts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
+def _order(parts: Parts) -> Ints:
+    """By cell, then by every other field. Cell and tick mostly settle it, and one sort is far quicker than five."""
+    places = ((parts.keys - parts.keys[:1]) << 16) + parts.ticks
+    order: Ints = places.argsort()
+    if (ties := (ranked := places[order])[1:] == ranked[:-1]).any():
+        tied = np.flatnonzero(np.append(ties, False) | np.append(False, ties))
+        at = order[tied]
+        order[tied] = at[np.lexsort((at, parts.lanes[at], parts.counts[at], parts.speeds[at], places[at]))]
+    return order
+
+
 def merge(new: Parts, earlier: list[Parts] | None = None, summarised: Ints | None = None) -> Merged:
     """`summarised` lists the cells whose earlier parts only stand in for their readings."""
     parts = _joined([*earlier, new]) if earlier else new
-    lesser = () if parts.are_plain else (parts.lanes, parts.counts)
-    means = _means(parts, np.lexsort((*lesser, parts.speeds, parts.ticks, parts.keys)), len(new.keys))
+    means = _means(parts, _order(parts), len(new.keys))
     keys, owners = parts.keys[means.firsts], means.owners
     columns: list[Array] = [means.speeds, means.added, means.totals, means.several, means.stamps]
     if len(keys) < len(owners):  # some cell has several readings, so some may be repeats

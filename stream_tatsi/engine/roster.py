@@ -1,5 +1,7 @@
 """Which sensor holds which row."""
 
+from itertools import repeat
+
 import numpy as np
 
 from stream_tatsi.arrays import NEVER, Array, Ints, State, resized, shaped
@@ -25,7 +27,7 @@ class Roster:
         return set(strangers[room:])
 
     def locate(self, ids: list[str]) -> Ints:
-        return np.array([self.rows.get(sensor, -1) for sensor in ids], np.int64)
+        return np.fromiter(map(self.rows.get, ids, repeat(-1)), np.int64, len(ids))
 
     def seat(self, ids: set[str]) -> Ints:
         """Give rows to these new sensors."""

@@ -27,6 +27,11 @@ def key_cells(keys: Ints) -> tuple[Ints, Ints]:
     return keys & (1 << _ROW_BITS) - 1, keys >> _ROW_BITS
 
 
+def _has_readings(speeds: Floats) -> bool:
+    """The first slot mostly settles it."""
+    return not (np.isnan(speeds[0]).all() and np.isnan(speeds).all())
+
+
 class Stored(NamedTuple):
     """Some cells of the window."""
 
@@ -61,7 +66,7 @@ class Day:
 
     @property
     def has_readings(self) -> bool:
-        return not np.isnan(self.speeds).all()
+        return _has_readings(self.speeds)
 
     def widen(self, sensors: int) -> None:
         self.speeds = resized(self.speeds, sensors, np.nan, axis=1)
@@ -134,9 +139,11 @@ class Window:
     def write(self, rows: Ints, slots: Ints, new: Stored, sensors: int) -> None:
         """Of the marks, only MERGED and SCREENED are taken."""
         for number, mine, places in self.by_day(slots):
-            day, cells = self.edit(number, sensors), (places, rows[mine])
-            day.speeds[cells], day.stamps[cells] = new.speeds[mine], new.stamps[mine]
-            day.marks[cells] = day.marks[cells] & PUBLISHED | new.marks[mine]
+            day = self.edit(number, sensors)
+            cells = places * day.speeds.shape[1] + rows[mine]
+            day.speeds.put(cells, new.speeds[mine])
+            day.stamps.put(cells, new.stamps[mine])
+            day.marks.put(cells, day.marks.take(cells) & PUBLISHED | new.marks[mine])
 
     def latest_before(self, rows: Ints, slots: Ints, reach: int) -> tuple[Ints, Floats]:
         """The slot and speed of each cell's last believed reading, up to `reach` slots back. NEVER for none."""
@@ -209,12 +216,13 @@ def as_tensor(grid: SlotGrid, days: list[tuple[int, Floats]], sensors: int) -> t
 
     Where the clock repeats an hour, its second pass is the one that is modelled.
     """
-    kept = [(number, speeds) for number, speeds in days if not np.isnan(speeds).all()]
-    tensor = np.full((sensors, len(kept), grid.per_day), np.nan, np.float32)
+    kept = [(number, speeds) for number, speeds in days if _has_readings(speeds)]
+    tensor = np.empty((sensors, len(kept), grid.per_day), np.float32)
     for at, (number, speeds) in enumerate(kept):
         if len(speeds) == grid.per_day:
-            tensor[: speeds.shape[1], at] = speeds.T
+            tensor[: speeds.shape[1], at], tensor[speeds.shape[1] :, at] = speeds.T, np.nan
         else:
+            tensor[:, at] = np.nan
             for position, column in zip(grid.positions(number), speeds, strict=True):
                 np.copyto(tensor[: len(column), at, position], column, where=~np.isnan(column))
     return tensor, np.array([number for number, _ in kept], np.int64)

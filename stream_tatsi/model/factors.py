@@ -22,7 +22,7 @@ from stream_tatsi.model.tatsi.losses import LOSSES
 from stream_tatsi.model.tatsi.nmu import Solver, observed_counts
 from stream_tatsi.settings import ModelSettings
 
-COLD_ITERATIONS, WARM_ITERATIONS, _TRIAL_ITERATIONS = 60, 4, 4
+COLD_ITERATIONS, WARM_ITERATIONS, _TRIAL_ITERATIONS = 60, 2, 4
 _HOLD_ONE_IN = 25
 _FEWEST_HELD_OUT = 30
 _TOLERANCE = 1e-5
@@ -77,7 +77,7 @@ def fit_factors(
     else:
         start = first_factors(speeds.shape, settings.rank, float(np.nanmean(speeds[:, -1])), settings.seed)
     # A young model is still far from settled, and its small tensor makes iterations cheap.
-    iterations = max(iterations, 32 // len(days)) if warm else COLD_ITERATIONS
+    iterations = max(iterations, 16 // len(days)) if warm else COLD_ITERATIONS
     if warm and newcomers.any():
         iterations = max(iterations, 10)
 
@@ -91,10 +91,11 @@ def fit_factors(
     chosen = (earlier.regularization if earlier else 0) or first_lambda(solver)
     value = chosen if settings.regularization == "auto" else settings.regularization
     start = eased(solver, start, iterations)  # each refit has new slots to reach
-    result = descend(solver, start, value, iterations, _TOLERANCE, holdout)
+    if holdout is not None and retune:
+        result = _retuned(solver, start, value, iterations, holdout, upward=bool(days[-1] % 2))
+    else:
+        result = descend(solver, start, value, iterations, _TOLERANCE, holdout, extrapolate=True)
     if holdout is not None:
-        if retune:
-            result = _retuned(solver, result, holdout, upward=bool(days[-1] % 2))
         holdout.put_back(speeds)
     sensor, day, slot = result.factors
     fill_unseen(sensor, solver.counts[0] > 0)
@@ -112,10 +113,15 @@ def _fill_between(slot_factor: Floats, seen: Bools) -> None:
             component[wanted] = np.interp(wanted, known, component[known], period=len(seen))
 
 
-def _retuned(solver: Solver, fit: Descent, holdout: Holdout, upward: bool) -> Descent:
+def _retuned(
+    solver: Solver, start: list[Floats], value: float, iterations: int, holdout: Holdout, upward: bool
+) -> Descent:
     """Try twice or half the lambda, on alternate days, and keep the one with the lower held-out error."""
-    rival = fit.regularization * (2 if upward else 0.5)
-    values = (fit.regularization, float(np.clip(rival, 2.0**LOWEST_POWER, 2.0**HIGHEST_POWER)))
-    trials = [descend(solver, fit.factors, value, _TRIAL_ITERATIONS, 0, holdout) for value in values]
+    shared = 0
+    if iterations > _TRIAL_ITERATIONS:
+        fit = descend(solver, start, value, iterations - _TRIAL_ITERATIONS, _TOLERANCE, holdout, extrapolate=True)
+        start, shared = fit.factors, fit.iterations
+    rival = float(np.clip(value * (2 if upward else 0.5), 2.0**LOWEST_POWER, 2.0**HIGHEST_POWER))
+    trials = [descend(solver, start, one, _TRIAL_ITERATIONS, 0, holdout, extrapolate=True) for one in (value, rival)]
     best = min(trials, key=lambda trial: trial.rmse)
-    return replace(best, iterations=fit.iterations + best.iterations)
+    return replace(best, iterations=shared + best.iterations)

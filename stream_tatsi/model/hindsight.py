@@ -56,7 +56,6 @@ def _patched(speeds: Floats, longest: int, lit: Bools) -> Floats:
     return result
 
 
-@kernel
 def _real_gaps(speeds: Floats) -> Ints:
     """Every missing cell."""
     before, after = _nearest_readings(speeds)
@@ -65,9 +64,8 @@ def _real_gaps(speeds: Floats) -> Ints:
 
 
 @kernel
-def _pretended_gaps(speeds: Floats, count: int, longest: int, dark: float, seed: int, sensor: int) -> Ints:
+def _pretended_gaps(speeds: Floats, seen: Ints, count: int, longest: int, dark: float, seed: int, sensor: int) -> Ints:
     before, after = _nearest_readings(speeds)
-    seen = np.flatnonzero(~np.isnan(speeds))
     cells = np.empty((min(count, 3 * len(seen)), 4), np.int64)
     for n in range(len(cells)):
         t = seen[int(chance(seed, sensor, 0, n) * len(seen))]
@@ -80,9 +78,10 @@ def _pretended_gaps(speeds: Floats, count: int, longest: int, dark: float, seed:
 
 
 @kernel
-def _cases(rows: Floats, speeds: Floats, cells: Ints, scales: Scales, pretence: Pretence) -> Cases:
-    """For one sensor's `cells`, from its context rows[slot] and speeds[slot]."""
-    seen = np.flatnonzero(~np.isnan(speeds))
+def _fill_cases(
+    rows: Floats, speeds: Floats, seen: Ints, cells: Ints, scales: Scales, pretence: Pretence, cases: Cases
+) -> None:
+    """For one sensor's `cells`, from its context rows[slot], its speeds[slot], and the slots that have one."""
     ends = np.empty((2, len(speeds), gap_ends.WIDTH), np.float32)  # reached forwards, and backwards
     for side in range(2):
         end, last = np.zeros(gap_ends.WIDTH, np.float32), 0
@@ -92,7 +91,7 @@ def _cases(rows: Floats, speeds: Floats, cells: Ints, scales: Scales, pretence: 
             last = t
             for column in range(gap_ends.WIDTH):
                 ends[side, t, column] = end[column]
-    cases, nothing = intervals.new_cases(len(cells), features.BRIDGE_WIDTH), np.zeros(gap_ends.WIDTH, np.float32)
+    spare, nothing = np.empty(context.WIDTH, np.float32), np.zeros(gap_ends.WIDTH, np.float32)
     following, ahead = np.zeros(context.WIDTH, np.float32), max(round(_AHEAD_HOURS / scales.hours), 1)
     for n in range(len(cells)):
         t, a, b = cells[n, _SLOT], cells[n, _BEFORE], cells[n, _AFTER]
@@ -103,8 +102,7 @@ def _cases(rows: Floats, speeds: Floats, cells: Ints, scales: Scales, pretence: 
         following[context.SHIFT] = later[context.DRIFT] - rows[t, context.DRIFT]
         following[context.LEAD] = rows[min(t + 2 * ahead, len(rows) - 1), context.LEAD]
         cell = Around(rows[t], following, before, since, after, until)
-        bridge_case(cases, n, cell, speeds[t], scales, pretence)
-    return cases
+        bridge_case(cases, n, cell, speeds[t], scales, pretence, spare)
 
 
 def _factorise(tensor: Floats, days: Ints, wanted: Ints, settings: ModelSettings) -> tuple[Factors, list[Floats]]:
@@ -164,15 +162,17 @@ def complete(
 
     def cases_of(i: int, cells: Ints, shortest: int = 1) -> Cases:
         pretence = Pretence(cells[:, _DARK] > 0, shortest, not correct)
-        return _cases(contexts[i].astype(np.float32), speeds[i], cells, scales, pretence)
+        cases, seen = intervals.new_cases(len(cells), features.BRIDGE_WIDTH), np.flatnonzero(~np.isnan(speeds[i]))
+        _fill_cases(contexts[i].astype(np.float32), speeds[i], seen, cells, scales, pretence, cases)
+        return cases
 
     # Blackouts are practised only as far as there are any to fill.
     unheard = (contexts[:, :, context.NEWS_AGE] > 0)[np.isnan(speeds)]
     dark = min(2 * np.count_nonzero(unheard) / max(len(unheard), 1), 2 * blackouts.PRACTISED)
     training, checks, steps = [], [], pace.Pace(scales.hours)
     for i, own in enumerate(speeds):
-        steps.add(np.diff(np.flatnonzero(own == own)))
-        cells = _pretended_gaps(own, -(-_EXAMPLES // len(speeds)), 3 * per_day // 2, dark, seed, i)
+        steps.add(np.diff(seen := np.flatnonzero(own == own)))
+        cells = _pretended_gaps(own, seen, -(-_EXAMPLES // len(speeds)), 3 * per_day // 2, dark, seed, i)
         examples, guesses = cases_of(i, cells)
         # Whole stretches are kept for calibration: cells next to a trained one would flatter it.
         check = (cells[:, _SLOT] // max(per_day // 4, 1) + i) % _CHECK_ONE_IN == 0

@@ -16,7 +16,6 @@ from stream_tatsi.model.correction.recent import RecentSlots
 from stream_tatsi.model.correction.scores import Scores
 from stream_tatsi.model.network import context
 from stream_tatsi.model.network.slot_factor import Components
-from stream_tatsi.model.numerics.compiled import kernel
 from stream_tatsi.model.refit import Fitted
 from stream_tatsi.setting_types import DAY_SECONDS
 from stream_tatsi.settings import Settings
@@ -24,7 +23,8 @@ from stream_tatsi.settings import Settings
 MAX_HORIZON = 1440  # slots of a gap that can be revised, whatever the settings
 _EXAMPLES_A_DAY = 40_000
 _LIVE_EXAMPLES, _BRIDGE_EXAMPLES = 360_000, 160_000  # kept for training
-_LIVE_DRAWS, _BRIDGE_DRAWS = 20, 50  # streams of random numbers
+# For each kind of pretended gap: the share that are made blackouts, and its stream of random numbers.
+_LIVE_DRAWS, _BRIDGE_DRAWS = (blackouts.PRACTISED, 20), (blackouts.BRIDGED, 50)
 _BRIDGED_AT_ONCE = 50_000
 _SPARE_DRAWS = 4  # times the quota, where most will be thrown away
 
@@ -48,7 +48,7 @@ class SlotView(NamedTuple):
 
     def knows(self, rows: Ints) -> Bools:
         """Whether these sensors are in the fitted model, or too new for it."""
-        return np.asarray(self.contexts[rows, context.HISTORY] > 0)
+        return np.asarray(self.contexts[:, context.HISTORY].take(rows) > 0)
 
 
 class EndedGaps(NamedTuple):
@@ -56,12 +56,6 @@ class EndedGaps(NamedTuple):
 
     gaps: Gaps
     returns: Ints  # [cell]: the slot of that reading
-
-
-@kernel
-def _contexts_or_none(known: Bools, speeds: Floats, ten: float, contexts: Floats) -> None:
-    for n in np.flatnonzero(~known):
-        context.describe_newcomer(speeds[n], ten, contexts[n])
 
 
 class LiveModel:
@@ -122,7 +116,8 @@ class LiveModel:
     def predict(self, view: SlotView, rows: Ints) -> Cells:
         """Estimates for these sensors, without their own readings in that slot."""
         gaps = self._ends.gaps(rows, np.full(len(rows), view.slot))
-        cases = live_cases(gaps, view.contexts[rows], view.speeds[rows], self._scales, self._as_they_are(gaps))
+        contexts = view.contexts.take(rows, axis=0)
+        cases = live_cases(gaps, contexts, view.speeds[rows], self._scales, self._as_they_are(gaps))
         return Cells(rows, gaps.slots, self.live_practice.predict(self.fitted.live, cases), gaps.lengths)
 
     def learn(self, view: SlotView) -> EndedGaps | None:
@@ -131,15 +126,13 @@ class LiveModel:
         self._recent.append(view.slot, view.contexts)
         self.scores.age()
         self._pace.age()
-        lately = np.flatnonzero(self.last_reading == view.slot - 1)
-        last_shares = self._ends.values[lately, TRUE_END, SPEED] / view.contexts[lately, context.TOP]
-        self._losses.add(last_shares, np.isnan(view.speeds[lately]))
+        self._losses.add(self._ends, view.slot, view.speeds, view.contexts)
         rows = np.flatnonzero(view.speeds == view.speeds)
         seen = Observations(rows, np.full(len(rows), view.slot), view.speeds[rows])
         self._recent.set_speeds(*seen)
         self._practise(seen, self._quota)
         ended = self._ended_by(seen)
-        pretended.move_ends(self._ends, seen, view.contexts[rows], self._scales, self._seed)
+        pretended.move_ends(self._ends, seen, view.contexts.take(rows, axis=0), self._scales, self._seed)
         return ended
 
     def learn_late(self, seen: Observations, now: int) -> list[EndedGaps]:
@@ -160,7 +153,7 @@ class LiveModel:
                 ended.append(gaps)
             these = these.pick(newest)
             contexts = np.ascontiguousarray(self._recent.cells(these.rows, these.slots)[:, : context.WIDTH])
-            _contexts_or_none(known[newest], these.speeds, self._scales.ten, contexts)
+            context.describe_unknown(known[newest], these.speeds, self._scales.ten, contexts)
             ages = now - 1 - these.slots
             context.remember_late(these.rows, ages, these.speeds, contexts, self._scales.hours, self._memory)
             pretended.move_ends(self._ends, these, contexts, self._scales, self._seed)
@@ -201,31 +194,23 @@ class LiveModel:
         *_, target, tatsi = self._today
         return context.Moment(fitted.network, target, position, tatsi)
 
-    def _pretend(self, seen: Observations, quota: int, stream: int) -> tuple[Gaps, Bools]:
+    def _pretend(self, seen: Observations, quota: int, draws: tuple[float, int]) -> tuple[Gaps, Bools]:
         """Gaps, and which of them are to be blackouts."""
-        share = blackouts.PRACTISED if stream == _LIVE_DRAWS else blackouts.BRIDGED
+        share, stream = draws
         readings, copies, dark = pretended.draw(self._ends, seen, quota, share, self._seed, stream)
         return self._ends.gaps(seen.rows[readings], seen.slots[readings], copies), dark
-
-    def _pretend_losses(self, seen: Observations, quota: int) -> tuple[Gaps, Bools]:
-        """As `_pretend`, with short gaps as often in jams as the feed's real ones are."""
-        gaps, dark = self._pretend(seen, _SPARE_DRAWS * quota, _LIVE_DRAWS)
-        cells, hours = (
-            self._recent.cells(gaps.rows, gaps.slots),
-            np.where(dark, np.inf, gaps.lengths * self._scales.hours),
-        )
-        random = np.random.default_rng([self._seed, len(cells), int(seen.slots[:1].sum())])
-        kept = self._losses.keep(cells[:, SPEED] / cells[:, context.TOP], hours, quota / max(len(cells), 1), random)
-        return gaps.pick(kept), dark[kept]
 
     def _practise(self, seen: Observations, quota: int) -> None:
         """Estimate some of these readings as though they were missing, before the ends have moved to them."""
         self._pace.add(seen.slots - self.last_reading[seen.rows])
         quota *= self._pace.shortest
-        gaps, dark = (
-            self._pretend_losses(seen, quota) if self._losses.matter else self._pretend(seen, quota, _LIVE_DRAWS)
-        )
+        gaps, dark = self._pretend(seen, _SPARE_DRAWS * quota if self._losses.matter else quota, _LIVE_DRAWS)
         cells = self._recent.cells(gaps.rows, gaps.slots)
+        if self._losses.matter:  # keep short gaps as often in jams as the feed's real ones are
+            hours = np.where(dark, np.inf, gaps.lengths * self._scales.hours)
+            random = np.random.default_rng([self._seed, len(cells), int(seen.slots[:1].sum())])
+            kept = self._losses.keep(cells[:, SPEED] / cells[:, context.TOP], hours, quota / max(len(cells), 1), random)
+            gaps, dark, cells = gaps.pick(kept), dark[kept], cells[kept]
         truth = cells[:, SPEED].copy()
         cases = live_cases(gaps, cells, truth, self._scales, Pretence(dark, 1, not self._correct))
         self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth), truth, dark)

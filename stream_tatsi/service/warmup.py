@@ -19,7 +19,7 @@ _SAY_AFTER = 4.0  # seconds
 
 
 def exercise(settings: Settings) -> None:
-    feed = simulate(sensors=8, days=3, slots=24).feed(Settings.model_construct(model=settings.model))
+    feed = simulate(sensors=14, days=3, slots=24).feed(Settings.model_construct(model=settings.model))
     engine, end = Engine(feed.settings), int(feed.times[-1])
     for _ in run_through(engine, feed, lambda share: None):
         pass

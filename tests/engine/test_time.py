@@ -1,5 +1,8 @@
 """Partition clocks and the referee, with the wall clock played by the test."""
 
+import statistics
+
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +10,7 @@ from hypothesis import strategies as st
 
 from stream_tatsi.engine.readings import Deliveries, Reading
 from stream_tatsi.engine.time import clock as clock_module
+from stream_tatsi.engine.time import votes
 from stream_tatsi.engine.time.advice import advise
 from stream_tatsi.engine.time.clock import PartitionClock, Sorted
 from stream_tatsi.engine.time.referee import Referee, Situation
@@ -304,3 +308,13 @@ def test_advice_fits_the_slot_to_the_interval_and_the_grace_to_the_delays_but_no
     advice = advise([Deliveries.of(readings)], SETTINGS)
     assert (advice.slot.total_seconds(), advice.grace.total_seconds(), advice.sensors) == (120, 180, 51)
     assert advise([Deliveries.of(at(0))], SETTINGS) is None
+
+
+@numba.njit
+def median(values):
+    return votes._median(values)
+
+
+@given(st.lists(st.integers(0, 9) | st.integers(0, 2**50), min_size=1, max_size=60))
+def test_the_median_vote_is_the_lower_one(values):
+    assert median(np.array(values)) == statistics.median_low(values)

@@ -135,3 +135,22 @@ def test_cache_files_that_a_power_cut_left_empty_are_compiled_again(tmp_path, da
     for path in tmp_path.rglob(damaged):
         path.write_bytes(b"")
     assert [subprocess.check_output(command, env=environment, text=True) for _ in range(2)] == ["8 0\n", "8 1\n"]
+
+
+_AFTER_WARM_UP = """
+from stream_tatsi.engine.core import Engine
+from stream_tatsi.model.numerics.compiled import _ForgivingCache
+from stream_tatsi.offline.city import simulate
+from stream_tatsi.offline.live import run_through
+from stream_tatsi.service.warmup import exercise
+
+feed = simulate(sensors=40, days=3, slots=96).feed()
+exercise(feed.settings)
+load = _ForgivingCache.load_overload
+_ForgivingCache.load_overload = lambda cache, *rest: print(cache) or load(cache, *rest)
+print(sum(len(batch.rows) for batch in run_through(Engine(feed.settings), feed, lambda share: None)) > 0)
+"""
+
+
+def test_no_kernel_is_left_to_compile_after_the_warm_up():
+    assert subprocess.check_output([sys.executable, "-c", _AFTER_WARM_UP], text=True) == "True\n"

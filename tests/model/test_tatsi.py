@@ -215,3 +215,23 @@ def test_many_exact_zeros_get_a_warning():
     speeds[0, 0] = 0
     with pytest.warns(UserWarning, match="6 of 72 speeds are exactly 0"):
         Tatsi(rank=1, max_iter=2).fit(speeds)
+
+
+@pytest.mark.parametrize(("loss", "saving"), [("tatsi", 3), ("l2", 3), ("cauchy", 1.5)])  # the last has a slow start
+def test_the_search_for_lambda_does_as_well_as_with_the_papers_update_in_fewer_iterations(loss, saving, monkeypatch):
+    train, validation, _ = split(simulate(48, 10, 96).speeds)
+    iterate, calls = nmu.Solver.iterate, []
+    monkeypatch.setattr(nmu.Solver, "iterate", lambda *arguments: calls.append(1) or iterate(*arguments))
+    (paper, before), (quick, after) = (
+        (Tatsi(6, loss=loss, extrapolate=wanted).fit(train, validation=validation), len(calls))
+        for wanted in (False, True)
+    )
+    assert quick.validation_rmse_ < 1.005 * paper.validation_rmse_ and saving * (after - before) < before
+
+
+def test_a_fit_with_a_given_lambda_uses_the_papers_update():
+    speeds = simulate(8, 3, 24).speeds
+    factors = first_factors(speeds.shape, 4, float(np.nanmean(speeds)), 0)
+    for _ in range(10):
+        factors = reference_step(speeds, factors, 0, "tatsi")
+    np.testing.assert_allclose(Tatsi(4, 0, max_iter=10, tol=0).fit(speeds).predict(), predict(factors), rtol=1e-3)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel
 
 SOUND, STUCK, SPIKE, NOISY = range(4)
 REASONS = {STUCK: "stuck", SPIKE: "spike", NOISY: "noisy"}
@@ -60,19 +60,19 @@ class Memory(NamedTuple):
     jumps: Array  # see spikes.py
 
 
-@kernel
+@inner
 def get_used_to(habit: Floats, column: int, value: float, hours: float) -> None:
     habit[column + 1] = min(habit[column + 1] + hours, _HABIT_HOURS)
     habit[column] += (value - habit[column]) * min(hours / habit[column + 1], 1.0)
 
 
-@kernel
+@inner
 def hours_since(record: Array, slot: int, rules: Rules) -> float:
     """The time that a reading stands for: since the one before, but no silence."""
     return float(min((slot - record[RAW_AT]) * rules.hours, max(rules.hours, 0.25)))
 
 
-@kernel
+@inner
 def is_at_rest(record: Array, slot: float, rules: Rules) -> bool:
     """Whether its run, which ends in this slot, has lasted about half an hour."""
     return bool((slot - record[RUN_FROM]) * rules.hours > 0.4)
@@ -109,7 +109,7 @@ def look_at_crowd(memory: Memory, slot: int, period: int, rules: Rules) -> None:
         crowd[ROUGHER] = _median(excess[:rated]) if rated >= 5 else 0
 
 
-@kernel
+@inner
 def _median(values: Array) -> float:
     """By halving, to a thousandth, and at least 0: np.median takes seconds to compile."""
     low, high = 0.0, 64.0

@@ -14,7 +14,7 @@ from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import Window
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.network.profiles import is_weekend
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, light_kernel
 from stream_tatsi.settings import Settings
 
 _LOOK_BACK = 6  # slots, for the reading before one that comes out of order
@@ -44,7 +44,7 @@ class _Behind(NamedTuple):
     speeds: Floats
 
 
-@kernel
+@inner
 def _judge(record: Array, habit: Floats, memory: Memory, speed: float, slot: int, rules: Rules, learn: bool) -> int:
     """The next speed after those that the record knows."""
     raw = record[r.RAW]
@@ -67,22 +67,29 @@ def _judge(record: Array, habit: Floats, memory: Memory, speed: float, slot: int
     return verdict
 
 
-@kernel
+@inner
 def _copy(source: Array, target: Array) -> None:
     for column in range(r.WIDTH):
         target[column] = source[column]
 
 
-@kernel
+@inner
 def _note(faults: Ints, found: int, row: int, first: float, last: float, code: float) -> int:
     faults[found, 0], faults[found, 1], faults[found, 2], faults[found, 3] = row, first, last, code
     return found + 1
 
 
-@kernel
 def _screen(memory: Memory, cells: Observations, periods: Ints, behind: _Behind, rules: Rules) -> tuple[Array, Ints]:
     """Verdicts, and a row for each new `Fault`."""
-    verdicts, faults, found = np.zeros(len(cells.rows), np.uint8), np.empty((2 * len(cells.rows), 4), np.int64), 0
+    verdicts, faults = np.zeros(len(cells.rows), np.uint8), np.empty((2 * len(cells.rows), 4), np.int64)
+    return verdicts, faults[: _judge_all(memory, cells, periods, behind, rules, verdicts, faults)]
+
+
+@light_kernel
+def _judge_all(
+    memory: Memory, cells: Observations, periods: Ints, behind: _Behind, rules: Rules, verdicts: Array, faults: Ints
+) -> int:
+    found = 0
     for n, row in enumerate(cells.rows):
         speed, slot, habit = np.float64(cells.speeds[n]), cells.slots[n], memory.habits[row, periods[n]]
         record, previous = memory.records[row, _CURRENT], memory.records[row, _PREVIOUS]
@@ -116,7 +123,7 @@ def _screen(memory: Memory, cells: Observations, periods: Ints, behind: _Behind,
             found = _note(faults, found, row, record[r.RUN_FROM], record[r.RAW_AT], float(STUCK))
         elif record[r.IS_NOISY] and not was_noisy:
             found = _note(faults, found, row, record[r.NOISY_FROM], record[r.RAW_AT], float(NOISY))
-    return verdicts, faults[:found]
+    return found
 
 
 class Screen:

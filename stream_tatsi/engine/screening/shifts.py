@@ -9,7 +9,7 @@ import numpy as np
 from stream_tatsi.arrays import Array, Floats, Ints, State, resized, shaped
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.network import context
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import light_kernel
 
 # Columns of a sensor's record, for each of the two directions: the hours of evidence, and the slot since which there
 # has been some; whether it counts as shifted; running sums of its speeds and of the expected ones; its last slot.
@@ -25,7 +25,7 @@ _QUEUE, _QUEUE_WEIGHT = 0.45, 0.3  # a reading below this share is more likely a
 _KNOWN_DAYS = 0.5
 
 
-@kernel
+@light_kernel
 def _follow(records: Array, seen: Observations, contexts: Floats, slot_hours: float) -> None:
     for n, i in enumerate(seen.rows):
         speed, slot, row = max(float(seen.speeds[n]), 0.1), seen.slots[n], contexts[n]

@@ -9,7 +9,7 @@ import numpy as np
 from stream_tatsi.arrays import Array, Floats
 from stream_tatsi.engine.screening import records as r
 from stream_tatsi.engine.screening.records import Rules, get_used_to, hours_since, is_at_rest
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner
 
 _FEWEST_READINGS = 6
 _SURPRISE = 10.0  # minus the logarithm of the chance of a run that counts as a fault
@@ -21,7 +21,7 @@ _REMEMBERED = 2000  # readings
 _FEWEST_SWITCHES = 6
 
 
-@kernel
+@inner
 def _may_rest(record: Array, crowd: Array, hours: float) -> bool:
     """Whether the run, which has lasted `hours`, is at a speed that this sensor can keep for long."""
     capped_feed = crowd[r.CAPPED] >= 0.05
@@ -31,7 +31,7 @@ def _may_rest(record: Array, crowd: Array, hours: float) -> bool:
     return bool(record[r.RAW] == record[r.CAP] and (capped_feed or record[r.CAP_SUPPORT] >= _FIRM_CAP))
 
 
-@kernel
+@inner
 def is_stuck(record: Array, crowd: Array, last: float, rules: Rules) -> bool:
     """Whether the run, which ends in slot `last`, makes its sensor stuck."""
     slots = last - record[r.RUN_FROM]
@@ -51,7 +51,7 @@ def is_stuck(record: Array, crowd: Array, last: float, rules: Rules) -> bool:
     return bool(repeats < _COARSE and -0.5 * np.log(repeats) * record[r.RUN] >= _SURPRISE)
 
 
-@kernel
+@inner
 def _end_run(record: Array, speed: float, slot: int) -> None:
     run, step = record[r.RUN], abs(speed - record[r.RAW])
     if record[r.IS_STUCK]:
@@ -70,7 +70,7 @@ def _end_run(record: Array, speed: float, slot: int) -> None:
     record[r.OTHER] = record[r.RAW]
 
 
-@kernel
+@inner
 def follow_run(record: Array, habit: Floats, crowd: Array, speed: float, slot: int, rules: Rules, learn: bool) -> None:
     """Take in the next speed. `habit` is the sensor's at this time of day."""
     hours, repeats = hours_since(record, slot, rules), record[r.RUN] > 0 and speed == record[r.RAW]
@@ -91,7 +91,7 @@ def follow_run(record: Array, habit: Floats, crowd: Array, speed: float, slot: i
         get_used_to(habit, r.FLAT_HABIT, 1.0 if is_at_rest(record, slot, rules) else 0.0, hours)
 
 
-@kernel
+@inner
 def flickers(record: Array, slot: int, rules: Rules) -> bool:
     """Whether it has long sent only two values, which are too far apart to be neighbours on its scale."""
     apart = abs(record[r.RAW] - record[r.OTHER])
@@ -99,7 +99,7 @@ def flickers(record: Array, slot: int, rules: Rules) -> bool:
     return bool(lasting and (apart > 1.2 * rules.ten or apart > max(2.5 * record[r.RESOLUTION], 0.3 * rules.ten)))
 
 
-@kernel
+@inner
 def joins_stuck_run(record: Array, crowd: Array, speed: float, slot: int, rules: Rules) -> bool:
     """For a speed that belongs before the record's last: lengthen or cut the run that it falls in."""
     last = record[r.RAW_AT]

@@ -13,7 +13,7 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Ints
 from stream_tatsi.engine.time.slots import LATEST_MS, MILLISECOND, SlotGrid
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.settings import Settings
 
 USE, HOLD, REJECT, USE_AND_KEEP = range(4)  # the last: late for now, but wanted again if time goes back
@@ -114,17 +114,17 @@ class Count(NamedTuple):
     delays: Ints  # how far it was behind the clock, or REPEAT
 
 
-@kernel
+@inner
 def open_slot(time: int, rules: Rules) -> int:
     return (time - rules.grace - rules.origin) // rules.slot
 
 
-@kernel
+@inner
 def _slot(time: int, rules: Rules) -> int:
     return (time - rules.origin) // rules.slot
 
 
-@kernel
+@light_kernel
 def move_to(clock: Any, time: int, by_readings: bool) -> None:
     if time > clock.time:
         clock.age += min(time - clock.time, clock.reach)
@@ -133,18 +133,30 @@ def move_to(clock: Any, time: int, by_readings: bool) -> None:
         clock.newest = max(clock.newest, time)
 
 
-@kernel
+@inner
 def _is_harmful(harmed: float, clock: Any) -> bool:
     return bool(harmed >= max(1.5, _TOLERATED_HARM * clock.readings))
 
 
-@kernel
+@inner
 def _median(values: Ints) -> int:
-    middle = (len(values) - 1) // 2
-    return int(np.partition(values, middle)[middle])
+    """The lower one, by Hoare's selection, which reorders the values: np.partition takes seconds to compile."""
+    middle, first, last = (len(values) - 1) // 2, 0, len(values) - 1
+    while first < last:
+        pivot, low, high = values[middle], first, last
+        while low <= high:
+            while values[low] < pivot:
+                low += 1
+            while values[high] > pivot:
+                high -= 1
+            if low <= high:
+                values[low], values[high] = values[high], values[low]
+                low, high = low + 1, high - 1
+        first, last = low if high < middle else first, high if middle < low else last
+    return int(values[middle])
 
 
-@kernel
+@inner
 def _expire(clock: Any, table: Array, rules: Rules) -> None:
     expiry = max(rules.expiry, 3 * clock.reach)
     clock.known = clock.active = clock.returners = 0
@@ -209,13 +221,13 @@ def recount(clock: Any, table: Array, rules: Rules) -> None:
         clock.passed += open_slot(vote, rules) > open_slot(clock.bulk, rules)
 
 
-@kernel
+@inner
 def _ahead_of_record(clock: Any, time: int, record_time: int, rules: Rules) -> int:
     """Beyond what is usual. Where the bulk itself is ahead of its records, they are no evidence."""
     return time - record_time - max(clock.record_lead, 0) if clock.record_lead <= rules.step else 0
 
 
-@kernel
+@inner
 def _judge(clock: Any, time: int, record_time: int, rules: Rules) -> int:
     if time > clock.time + rules.step and _ahead_of_record(clock, time, record_time, rules) > rules.step:
         return REJECT
@@ -231,7 +243,7 @@ def _judge(clock: Any, time: int, record_time: int, rules: Rules) -> int:
     return USE_AND_KEEP if time < clock.began or clock.leap_from - rules.step <= time < clock.leap_to else USE
 
 
-@kernel
+@inner
 def _note_behind(clock: Any, sensor: Any, time: int, behind: bool, rules: Rules) -> None:
     clock.returners -= sensor.behind >= _RETURN_SLOTS
     if not behind:
@@ -244,7 +256,7 @@ def _note_behind(clock: Any, sensor: Any, time: int, behind: bool, rules: Rules)
     clock.returners += sensor.behind >= _RETURN_SLOTS
 
 
-@kernel
+@inner
 def _note_error(clock: Any, sensor: Any, time: int, record_time: int, rules: Rules) -> None:
     """For the status page: by how much its clock seems to be off."""
     error = time - max(clock.time, clock.eager)
@@ -258,7 +270,7 @@ def _note_error(clock: Any, sensor: Any, time: int, record_time: int, rules: Rul
     sensor.off_by, sensor.off_readings = error, sensor.off_readings + 1
 
 
-@kernel
+@inner
 def _note_lateness(clock: Any, time: int, rules: Rules) -> None:
     slot = _slot(time, rules)
     clock.readings += 1
@@ -268,7 +280,7 @@ def _note_lateness(clock: Any, time: int, rules: Rules) -> None:
     clock.harmed_by_beats += open_slot(clock.bulk, rules) <= slot < open_slot(clock.eager_beat, rules)
 
 
-@kernel
+@inner
 def _vote(clock: Any, sensor: Any, time: int, record_time: int, rules: Rules) -> None:
     if time < clock.bulk - rules.step or time < sensor.vote <= clock.bulk + clock.reach:
         return  # old news, from which nothing follows about the present
@@ -281,7 +293,7 @@ def _vote(clock: Any, sensor: Any, time: int, record_time: int, rules: Rules) ->
         sensor.lead = max(time - max(clock.bulk, clock.time - clock.reach), 0)
 
 
-@kernel
+@inner
 def _follow(clock: Any, sensor: Any, time: int, record_time: int, rules: Rules) -> None:
     """Let a single reading move the clock, if it is near."""
     if _ahead_of_record(clock, time, record_time, rules) > rules.slack:
@@ -308,7 +320,7 @@ def _follow(clock: Any, sensor: Any, time: int, record_time: int, rules: Rules) 
         sensor.walk = 0
 
 
-@kernel
+@inner
 def _take_over(clock: Any, table: Array) -> None:
     """The silent majority has had its chance: only those who went ahead keep their votes."""
     for i in range(len(table)):
@@ -317,7 +329,7 @@ def _take_over(clock: Any, table: Array) -> None:
     clock.unanswered = clock.walked = 0
 
 
-@kernel
+@light_kernel
 def count(clocks: Array, table: Array, ballots: Ballots, first: int, room: int, rules: Rules, out: Count) -> int:
     """Go through the readings from `first` on, holding at most `room` of them. Returns the index of the next.
 

@@ -16,8 +16,10 @@ _USUAL_MINUTES = np.array([1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 180, 240, 360
 
 
 def _as_utc(local: Ints, zone: str, ambiguous: Literal["earliest", "latest"]) -> pl.Series:
-    moments = pl.Series(local).cast(pl.Datetime("ms"))
-    return moments.dt.replace_time_zone(zone, ambiguous=ambiguous, non_existent="null").dt.epoch("ms")
+    times = pl.Series(local)
+    distinct = times.unique()  # sensors share their times, and a conversion is slow
+    moments = distinct.cast(pl.Datetime("ms")).dt.replace_time_zone(zone, ambiguous=ambiguous, non_existent="null")
+    return times.replace_strict(distinct, moments.dt.epoch("ms"), return_dtype=pl.Int64)
 
 
 def localise(rows: Rows, zone: str, summary: Summary) -> Array:

@@ -4,6 +4,7 @@ import gzip
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
@@ -86,11 +87,30 @@ def _write(frames: Iterable[pl.DataFrame], target: Path) -> None:
             _write_csv(frames, file)
 
 
+def _as_text(frame: pl.DataFrame) -> Iterator[pl.Series]:
+    """Its columns of times. Formatting is slow and sensors share their times, so each is formatted once."""
+    for column in frame.select(pl.selectors.datetime()):
+        distinct = column.drop_nulls().unique().sort()
+        texts = distinct.dt.strftime("%Y-%m-%dT%H:%M:%SZ")
+        yield column.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
+
+
 def _write_csv(frames: Iterable[pl.DataFrame], file: IO[bytes] | Any) -> None:
     sensor = pl.col("sensor_id")
     # A leading apostrophe makes a spreadsheet show the id as text and not run it.
     risky = sensor.str.contains(_FORMULA) & ~sensor.str.contains(_PLAIN_NUMBER)
     safe = pl.when(risky).then("'" + sensor).otherwise(sensor).alias("sensor_id")
-    for at, frame in enumerate(frames):
-        text = frame.with_columns(safe).write_csv(include_header=not at, datetime_format="%Y-%m-%dT%H:%M:%SZ")
+
+    def write(frame: pl.DataFrame, header: bool) -> None:
+        text = frame.with_columns(safe, *_as_text(frame)).write_csv(include_header=header)
         file.write(text.encode())
+
+    # Each frame is written while the next is being made.
+    with ThreadPoolExecutor(1) as writer:
+        writing: Future[None] | None = None
+        for frame in frames:
+            if writing is not None:
+                writing.result()
+            writing = writer.submit(write, frame, writing is None)
+        if writing is not None:
+            writing.result()

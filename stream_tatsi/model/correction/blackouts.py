@@ -9,24 +9,22 @@ import numpy as np
 from stream_tatsi.arrays import Floats
 from stream_tatsi.model.correction.gap_ends import growth
 from stream_tatsi.model.network import context as c
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner
 
 PRACTISED, BRIDGED = 0.25, 0.1  # the shares of pretended gaps, and of pretended bridges, that are made blackouts
 _FADE_HOURS = 1.5
 _OPINIONS = c.LEVEL, c.CHANGE, c.COMPONENT, c.ANALOG, c.LEAD
 
 
-@kernel
+@inner
 def is_blackout(row: Floats, gap: int) -> bool:
     """Whether next to none of the neighbours has reported since the sensor itself did."""
     return bool(row[c.NEWS_AGE] >= gap)
 
 
-@kernel
-def in_the_dark(
-    row: Floats, before: Floats, since: int, after: Floats, until: int, hours: float, out: Floats
-) -> Floats:
-    """The context of a cell whose neighbours were last heard `since` slots before it, and next `until` after it."""
+@inner
+def in_the_dark(row: Floats, before: Floats, since: int, after: Floats, until: int, hours: float, out: Floats) -> None:
+    """Fill `out` with a cell's context, its neighbours silent from `since` slots before it to `until` after."""
     left, right = np.exp(-min(since * hours / _FADE_HOURS, 30)), np.exp(-min(until * hours / _FADE_HOURS, 30))
     apart = 1 - (left * right) ** 2
     left, right = left * (1 - right * right) / apart, right * (1 - left * left) / apart
@@ -41,4 +39,3 @@ def in_the_dark(
     out[c.SHIFT] = out[c.TREND] = 0
     out[c.DRIFT] = before[c.DRIFT] * np.exp(-min(since * hours, 48) / c.DRIFT_HOURS)
     out[c.LEVEL_SD] = out[c.ANALOG_SD] = row[c.SCALE]
-    return out

@@ -10,7 +10,7 @@ from stream_tatsi.model.correction.blackouts import in_the_dark, is_blackout
 from stream_tatsi.model.correction.gap_ends import Scales
 from stream_tatsi.model.correction.intervals import Cases, new_cases, note_guess, note_nearer
 from stream_tatsi.model.network import context
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, light_kernel
 
 
 class Gaps(NamedTuple):
@@ -50,34 +50,45 @@ class Around(NamedTuple):
     until: int
 
 
-@kernel
 def live_cases(gaps: Gaps, contexts: Floats, truth: Floats, scales: Scales, pretence: Pretence) -> Cases:
     """`contexts` and `truth` have an entry for each cell."""
-    cases, spare = new_cases(len(gaps.rows), features.LIVE_WIDTH), np.empty(context.WIDTH, np.float32)
+    cases = new_cases(len(gaps.rows), features.LIVE_WIDTH)
+    _live_cases(gaps, contexts, truth, scales, pretence, np.empty(context.WIDTH, np.float32), cases)
+    return cases
+
+
+@light_kernel
+def _live_cases(
+    gaps: Gaps, contexts: Floats, truth: Floats, scales: Scales, pretence: Pretence, spare: Floats, cases: Cases
+) -> None:
     for n, end in enumerate(gaps.ends):
         since, row, before = gaps.slots[n] - gaps.end_slots[end], contexts[n], gaps.end_values[end]
         dark, gap = pretence.dark[n] or is_blackout(row, since), max(since, pretence.shortest)
         if dark:
-            row = in_the_dark(row, before, gap, before, features.FAR, scales.hours, spare)
+            in_the_dark(row, before, gap, before, features.FAR, scales.hours, spare)
+            row = spare
         guess = features.live_row(row, before, gap, dark, scales.hours, scales.ten, cases.examples[n])
         note_guess(cases, n, contexts[n, context.TATSI] if pretence.tatsi_only else guess, truth[n], gap, dark, scales)
         if since < gap:
             note_nearer(cases, n, row[context.BASE] + _residual(before), since / gap, row)
-    return cases
 
 
-@kernel
+@inner
 def _residual(end: Floats) -> float:
     return float(end[gap_ends.SPEED] - end[context.BASE])
 
 
-@kernel
-def bridge_case(cases: Cases, n: int, cell: Around, truth: np.float32, scales: Scales, pretence: Pretence) -> None:
+@inner
+def bridge_case(
+    cases: Cases, n: int, cell: Around, truth: np.float32, scales: Scales, pretence: Pretence, spare: Floats
+) -> None:
+    """`spare` is room for a row of context."""
     row, following, before, since, after, until = cell
     dark = pretence.dark[n] or is_blackout(row, since)
     left, right, (hours, ten, _) = max(since, pretence.shortest), max(until, pretence.shortest), scales
     if dark:
-        row = in_the_dark(row, before, left, after, right, hours, np.empty(context.WIDTH, np.float32))
+        in_the_dark(row, before, left, after, right, hours, spare)
+        row = spare
     guess = features.bridge_row(row, following, before, left, after, right, dark, hours, ten, cases.examples[n])
     note_guess(
         cases, n, cell.row[context.TATSI] if pretence.tatsi_only else guess, truth, min(left, right), dark, scales
@@ -87,16 +98,22 @@ def bridge_case(cases: Cases, n: int, cell: Around, truth: np.float32, scales: S
         note_nearer(cases, n, row[context.BASE] + residual, (1 / left + 1 / right) / (1 / since + 1 / until), row)
 
 
-@kernel
 def bridge_cases(gaps: Gaps, returns: Ints, ring: Floats, scales: Scales, pretence: Pretence) -> Cases:
     """For gaps that end with a reading in the slot `returns[cell]`. `ring` is that of `RecentSlots`."""
     cases = new_cases(len(gaps.rows), features.BRIDGE_WIDTH)
-    after, size = np.empty(gap_ends.WIDTH, np.float32), len(ring)
+    _bridge_cases(gaps, returns, ring, scales, pretence, np.empty((2, gap_ends.WIDTH), np.float32), cases)
+    return cases
+
+
+@light_kernel
+def _bridge_cases(
+    gaps: Gaps, returns: Ints, ring: Floats, scales: Scales, pretence: Pretence, spare: Floats, cases: Cases
+) -> None:
+    after, size = spare[0], len(ring)
     for n, end in enumerate(gaps.ends):
         i, slot = gaps.rows[n], gaps.slots[n]
         last, row, following = ring[returns[n] % size, i], ring[slot % size, i], ring[(slot + 1) % size, i]
         after[:] = 0
         gap_ends.move(after, last, last[gap_ends.SPEED], 1, scales.keep)
         cell = Around(row, following, gaps.end_values[end], slot - gaps.end_slots[end], after, returns[n] - slot)
-        bridge_case(cases, n, cell, row[gap_ends.SPEED], scales, pretence)
-    return cases
+        bridge_case(cases, n, cell, row[gap_ends.SPEED], scales, pretence, spare[1])

@@ -6,12 +6,14 @@ Two more outputs are the logarithms of the distances to the 5% and 95% quantiles
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, State, shaped
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 
 BATCH = 256
@@ -73,7 +75,7 @@ def _layers(weights: Floats, terms: int, width: int) -> tuple[Floats, Floats, Fl
     )
 
 
-@kernel
+@inner
 def _rectify(layer: Floats) -> None:
     flat = layer.reshape(-1)
     for k in range(len(flat)):
@@ -106,6 +108,12 @@ def _forward(weights: Floats, rows: Floats, terms: int, width: int, results: Flo
         for side in range(2):
             results[n, DOWN + side] = np.exp(min(max(weight[terms + side], np.float32(-5)), np.float32(3)))
     return cues, low, high
+
+
+@kernel
+def _apply(weights: Floats, rows: Floats, terms: int, width: int, results: Floats) -> None:
+    for start in range(0, len(rows), BATCH):
+        _forward(weights, rows[start : start + BATCH], terms, width, results[start : start + BATCH])
 
 
 @kernel
@@ -180,7 +188,7 @@ class Corrector:
     parameters: Floats  # [(_WEIGHTS, _MOMENTUM, _VARIANCE, _AVERAGE), weight]
     steps: int = 0
 
-    @property
+    @cached_property
     def _sizes(self) -> tuple[int, int]:
         return len(self.features.terms), self.features.width
 
@@ -199,9 +207,7 @@ class Corrector:
     def apply(self, rows: Floats, correct: bool = True) -> Floats:
         """[row, (CORRECTION, DOWN, UP)]."""
         results = np.empty((len(rows), 3), np.float32)
-        for start in range(0, len(rows), 4 * BATCH):
-            part = slice(start, start + 4 * BATCH)
-            _forward(self.parameters[_AVERAGE], rows[part], *self._sizes, results[part])
+        _apply(self.parameters[_AVERAGE], rows, *self._sizes, results)
         if not correct:
             results[:, CORRECTION] = 0
         return results
@@ -233,8 +239,8 @@ class Corrector:
 
     def trained(self, blocks: list[Array], steps: int, seed: list[int], correct: bool = True) -> "Corrector":
         """A copy that has taken more steps on examples drawn from `blocks`, but at most a few passes."""
-        sizes = np.array([len(block) for block in blocks])
-        count = int(sizes.sum())
+        starts = np.cumsum([0, *map(len, blocks)])
+        count = int(starts[-1])
         steps = min(steps, 3 * count // BATCH)
         if not steps:
             return self
@@ -244,13 +250,11 @@ class Corrector:
         for layer in _layers(decay, *self._sizes):
             layer[-1] = 0.02
         for start in range(0, steps * BATCH, _CHUNK):
-            draws = random.multinomial(min(_CHUNK, steps * BATCH - start), sizes / count)
-            picked = [
-                block.take(random.integers(len(block), size=n), axis=0)
-                for block, n in zip(blocks, draws, strict=True)
-                if n
-            ]
-            examples = _widened(np.concatenate(picked), random.permutation(int(draws.sum())))
+            draws = np.sort(random.integers(count, size=min(_CHUNK, steps * BATCH - start)))
+            owners = starts.searchsorted(draws, side="right") - 1
+            draws, cuts = draws - starts[owners], draws.searchsorted(starts).tolist()
+            picked = [block.take(draws[a:b], axis=0) for block, (a, b) in zip(blocks, pairwise(cuts), strict=True)]
+            examples = _widened(np.concatenate(picked), random.permutation(len(draws)))
             _train(parameters, examples, *self._sizes, correct, self.steps + start // BATCH, decay)
         return Corrector(self.features, parameters, self.steps + steps)
 
@@ -260,7 +264,15 @@ _FIXED_POINT = 1024
 
 def packed(examples: Floats) -> Array:
     """Examples at half the size, as fixed-point numbers up to 32."""
-    return np.clip(np.rint(examples * _FIXED_POINT), -32767, 32767).astype(np.int16)
+    result = np.empty(examples.shape, np.int16)
+    _pack(examples.ravel(), result.ravel())
+    return result
+
+
+@light_kernel
+def _pack(values: Floats, out: Array) -> None:
+    for k in range(len(values)):
+        out[k] = np.rint(min(max(values[k] * np.float32(_FIXED_POINT), np.float32(-32767)), np.float32(32767)))
 
 
 @kernel

@@ -14,7 +14,7 @@ from stream_tatsi.arrays import Floats
 from stream_tatsi.model.correction import gap_ends as e
 from stream_tatsi.model.correction.corrector import Features
 from stream_tatsi.model.network import context as c
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner
 
 
 class OwnTerm(IntEnum):
@@ -108,13 +108,13 @@ _ENDS_APART = BRIDGE_TERMS + BRIDGE.cues.index("ends.apart")
 FAR = 1_000_000  # the distance to an end that does not exist
 
 
-@kernel
+@inner
 def _size(value: float) -> np.float32:
     """About the logarithm, at a fraction of its cost."""
     return np.float32(4 * np.sqrt(np.sqrt(np.float32(value) + np.float32(0.02))) - 3.6)
 
 
-@kernel
+@inner
 def _own(row: Floats, dark: bool, guess: float, ten: float, terms: Floats, cues: Floats) -> None:
     others, per = row[c.BLEND] - row[c.BASE], 1 / ten
     terms[OwnTerm.CONSTANT] = 1
@@ -142,7 +142,7 @@ def _own(row: Floats, dark: bool, guess: float, ten: float, terms: Floats, cues:
     cues[OwnCue.BLACKOUT] = 2 * dark
 
 
-@kernel
+@inner
 def _from_end(
     row: Floats, end: Floats, gap: int, hours: float, guess: float, ten: float, terms: Floats, cues: Floats
 ) -> None:
@@ -181,20 +181,20 @@ def _from_end(
     cues[EndCue.DRIFT] = terms[EndTerm.DRIFT]
 
 
-@kernel
+@inner
 def _lasting(row: Floats, gap: int, hours: float) -> float:
     """The share of a miss that is still there `gap` slots on, before any training."""
     noise = min((row[c.STEP] / row[c.SPREAD]) ** 2 / 2, 0.6)
     return float((1 - noise) * np.exp(-min((gap - 1) * hours / 0.9, 30)))
 
 
-@kernel
+@inner
 def _bias(end: Floats, gap: int, hours: float) -> float:
     """What is left of the last day's mean miss. It says little about the next day."""
     return 0.4 * e.mean(end, e.MISS_DAY, 1 / hours) / (1 + ((gap - 1) * hours / 3) ** 2)
 
 
-@kernel
+@inner
 def live_row(row: Floats, end: Floats, gap: int, dark: bool, hours: float, ten: float, out: Floats) -> float:
     """Fill `out`, and return the first guess."""
     share = _lasting(row, gap, hours)
@@ -206,7 +206,7 @@ def live_row(row: Floats, end: Floats, gap: int, dark: bool, hours: float, ten: 
     return float(guess)
 
 
-@kernel
+@inner
 def bridge_row(
     row: Floats, following: Floats, before: Floats, since: int, after: Floats, until: int, dark: bool,
     hours: float, ten: float, out: Floats,

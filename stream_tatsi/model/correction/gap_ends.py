@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_tatsi.arrays import Floats
 from stream_tatsi.model.network import context
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner
 
 SPEED, PREVIOUS = context.WIDTH, context.WIDTH + 1
 
@@ -33,7 +33,7 @@ class Scales(NamedTuple):
         return cls(hours, ten, np.asarray(np.exp(-np.minimum(hours / _HOURS, 1)), np.float32))
 
 
-@kernel
+@inner
 def move(end: Floats, row: Floats, speed: np.float32, elapsed: int, keep: Floats) -> None:
     """Move an end to a reading `elapsed` slots away, whose context is `row`. An end of zeros is a fresh one."""
     previous = end[SPEED] if end[SMOOTH + 1] else speed
@@ -49,13 +49,13 @@ def move(end: Floats, row: Floats, speed: np.float32, elapsed: int, keep: Floats
     end[SPEED], end[PREVIOUS] = speed, previous
 
 
-@kernel
+@inner
 def mean(end: Floats, column: int, doubt: float) -> float:
     """A running mean, shrunk as though `doubt` readings of zero had been seen as well."""
     return float(end[column] / (end[column + 1] + doubt + 1e-6))
 
 
-@kernel
+@inner
 def growth(row: Floats, end: Floats) -> float:
     """The usual size of a residual at a cell, over that at an end of its gap."""
     return float(min(row[context.SCALE] / end[context.SCALE], 2.0)) if end[context.SCALE] > 0 else 1.0

@@ -8,7 +8,7 @@ from stream_tatsi.arrays import Array, Floats
 from stream_tatsi.model.correction.corrector import CORRECTION, DOWN, ERROR, TARGETS, UP, USUAL_ERROR
 from stream_tatsi.model.correction.gap_ends import Scales
 from stream_tatsi.model.network import context
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.settings import InputSettings
 
 COVERAGE = 0.9
@@ -53,12 +53,11 @@ def new_calibration() -> Array:
     return np.zeros(CALIBRATION_SHAPE)
 
 
-@kernel
 def new_cases(count: int, width: int) -> Cases:
     return Cases(np.empty((count, width + TARGETS), np.float32), np.empty((count, _NARROWING + 1), np.float32))
 
 
-@kernel
+@inner
 def note_guess(cases: Cases, n: int, guess: float, truth: np.float32, gap: int, dark: bool, scales: Scales) -> None:
     band = int(gap > 1) + _BANDS * int(dark)
     for limit in _BAND_HOURS:
@@ -70,7 +69,7 @@ def note_guess(cases: Cases, n: int, guess: float, truth: np.float32, gap: int, 
     cases.examples[n, ERROR], cases.examples[n, USUAL_ERROR] = (truth - guess) / scales.ten, cases.guesses[n, _USUAL]
 
 
-@kernel
+@inner
 def note_nearer(cases: Cases, n: int, plain: float, nearness: float, row: Floats) -> None:
     """The cell's gap is only `nearness` times as long as its features say. `row` is its context."""
     way = nearness**_CHANGE_POWER
@@ -102,7 +101,7 @@ def estimate(guesses: Floats, outputs: Floats, calibration: Array, ten: float, l
     return result
 
 
-@kernel
+@light_kernel
 def allow_for_staleness(guesses: Floats, estimates: Floats, limits: Range) -> None:
     """Widen the intervals of real gaps of about a day or more.
 
@@ -115,7 +114,7 @@ def allow_for_staleness(guesses: Floats, estimates: Floats, limits: Range) -> No
             estimates[n, UPPER] = min(estimates[n, UPPER] + more * (estimates[n, UPPER] - speed), limits.highest)
 
 
-@kernel
+@light_kernel
 def calibrate(
     guesses: Floats, outputs: Floats, estimates: Floats, truth: Floats, ten: float, calibration: Array
 ) -> None:

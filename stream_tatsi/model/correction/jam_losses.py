@@ -7,11 +7,40 @@ not. So short pretended gaps are drawn in proportion to the odds that a reading 
 import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Floats, shaped
+from stream_tatsi.model.correction.gap_ends import SPEED
+from stream_tatsi.model.correction.pretended import TRUE_END, Ends
+from stream_tatsi.model.network import context
+from stream_tatsi.model.numerics.compiled import light_kernel
 
 _CLASSES = np.array([0.45, 0.6, 0.75], np.float32)  # of speed, as a share of the sensor's top speed
 _MEMORY_HOURS, _DOUBT = 72.0, 50.0  # the second in readings
 _LEAST_ODDS = 2.0  # as a multiple of those in free flow; below it there is nothing worth allowing for
 _SHORT_HOURS = 1.0
+_REPORTED, _SILENT = range(2)
+
+
+@light_kernel
+def _count(ends: Ends, slot: int, speeds: Floats, contexts: Floats, counts: Array) -> None:
+    for i in range(len(speeds)):
+        if ends.slots[i, TRUE_END] == slot - 1:
+            share, kind = ends.values[i, TRUE_END, SPEED] / contexts[i, context.TOP], 0
+            for limit in _CLASSES:
+                kind += share > limit
+            counts[kind, _REPORTED if speeds[i] == speeds[i] else _SILENT] += 1
+
+
+@light_kernel
+def _weigh(counts: Array, odds: Array) -> bool:
+    """Fill `odds`, and say whether they are worth allowing for."""
+    reported, silent = counts[-1, _REPORTED] + 1, counts[-1, _SILENT] + 1  # in free flow
+    doubt, highest = _DOUBT / np.sqrt(min(reported, silent) * (reported + silent)), 1.0
+    for kind in range(len(odds)):
+        own = (counts[kind, _SILENT] + doubt * silent) / (counts[kind, _REPORTED] + doubt * reported)
+        odds[kind] = max(own * reported / silent, 1.0)
+        highest = max(highest, odds[kind])
+    for kind in range(len(odds)):
+        odds[kind] /= highest
+    return highest > _LEAST_ODDS
 
 
 class JamLosses:
@@ -19,34 +48,24 @@ class JamLosses:
 
     def __init__(self, slot_hours: float) -> None:
         self._keep = np.exp(-slot_hours / _MEMORY_HOURS)
-        self._counts = np.zeros((len(_CLASSES) + 1, 2))  # [class, (reported again, silent)]
-        self._odds: Array | None = None  # [class], as a share of the highest
+        self._counts = np.zeros((len(_CLASSES) + 1, 2))  # [class, (_REPORTED, _SILENT)]
+        self._odds = np.ones(len(self._counts))  # [class], as a share of the highest
+        self.matter = False
 
-    def add(self, last_shares: Floats, silent: Bools) -> None:
-        """One slot's sensors that had a reading in the slot before."""
-        cells = 2 * _CLASSES.searchsorted(last_shares) + silent
-        self._counts = self._keep * self._counts + np.bincount(cells, minlength=self._counts.size).reshape(-1, 2)
-        self._weigh()
-
-    @property
-    def matter(self) -> bool:
-        return self._odds is not None
+    def add(self, ends: Ends, slot: int, speeds: Floats, contexts: Floats) -> None:
+        """Count the sensors that had a reading in the slot before this one."""
+        self._counts *= self._keep
+        _count(ends, slot, speeds, contexts, self._counts)
+        self.matter = _weigh(self._counts, self._odds)
 
     def keep(self, shares: Floats, hours: Array, other_chance: float, random: np.random.Generator) -> Bools:
         """Which pretended gaps to keep, by their true speeds and lengths. Long ones are seldom a jam's doing."""
-        assert self._odds is not None
         chances = np.where(hours <= _SHORT_HOURS, self._odds[_CLASSES.searchsorted(shares)], other_chance)
         return np.asarray(random.random(len(shares)) < chances)
-
-    def _weigh(self) -> None:
-        free_flow = (self._counts[-1] + 1) / (self._counts[-1].sum() + 2)
-        heard, silent = (self._counts + _DOUBT * free_flow / np.sqrt(free_flow.min())).T
-        odds = np.maximum(silent / heard * free_flow[0] / free_flow[1], 1)
-        self._odds = odds / odds.max() if odds.max() > _LEAST_ODDS else None
 
     def state(self) -> Array:
         return self._counts
 
     def restore(self, state: Array) -> None:
         self._counts = shaped("the losses in jams", state, np.float64, *self._counts.shape)
-        self._weigh()
+        self.matter = _weigh(self._counts, self._odds)

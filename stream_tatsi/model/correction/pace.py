@@ -7,10 +7,31 @@ way to that.
 
 import numpy as np
 
-from stream_tatsi.arrays import Ints, State, shaped
+from stream_tatsi.arrays import Array, Ints, State, shaped
+from stream_tatsi.model.numerics.compiled import light_kernel
 
 _LONGEST = 120  # slots between readings
 _RARE, _MEMORY_HOURS, _FEWEST = 0.02, 12.0, 10
+
+
+@light_kernel
+def _count(steps: Ints, counts: Array) -> None:
+    for step in steps:
+        if 0 < step <= _LONGEST:
+            counts[step] += 1
+
+
+@light_kernel
+def _shortest(counts: Array) -> int:
+    """0 while there are too few to say."""
+    total = below = 0.0
+    for count in counts:
+        total += count
+    for step in range(len(counts) * (total >= _FEWEST)):
+        below += counts[step]
+        if below >= _RARE * total:
+            return step
+    return 0
 
 
 class Pace:
@@ -21,12 +42,11 @@ class Pace:
         self.shortest = 1  # the shortest step between readings that is not rare
 
     def add(self, steps: Ints) -> None:
-        self._counts += np.bincount(steps[(steps > 0) & (steps <= _LONGEST)], minlength=_LONGEST + 1)
+        _count(steps, self._counts)
 
     def age(self) -> None:
         """By one slot."""
-        if (totals := self._counts.cumsum())[-1] >= _FEWEST:
-            self.shortest = int(totals.searchsorted(_RARE * totals[-1]))
+        self.shortest = _shortest(self._counts) or self.shortest
         self._counts *= self._keep
 
     def state(self) -> State:

@@ -12,7 +12,7 @@ from stream_tatsi.arrays import NEVER, Bools, Floats, Ints, State, resized, shap
 from stream_tatsi.model.correction import gap_ends
 from stream_tatsi.model.correction.cases import Gaps
 from stream_tatsi.model.correction.gap_ends import Scales
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
 
 _STALE_HOURS = np.array([0.15, 0.7, 2.5, 12.0])  # how long each stale copy lasts, on average
 TRUE_END, COPIES = 0, 1 + len(_STALE_HOURS)
@@ -55,7 +55,7 @@ class Ends(NamedTuple):
         return Gaps(rows, slots, rows * COPIES + copies, self.values.reshape(-1, gap_ends.WIDTH), self.slots.ravel())
 
 
-@kernel
+@inner
 def chance(seed: int, slot: int, stream: int, n: int) -> float:
     """A number in [0, 1) that depends on its arguments alone, so there is no generator to save."""
     bits = np.uint64(seed)
@@ -66,7 +66,7 @@ def chance(seed: int, slot: int, stream: int, n: int) -> float:
     return float(bits >> np.uint64(11)) / 2.0**53
 
 
-@kernel
+@light_kernel
 def move_ends(ends: Ends, seen: Observations, contexts: Floats, scales: Scales, seed: int) -> None:
     """To these readings, each of which is its sensor's newest. `contexts` has a row for each."""
     for n, i in enumerate(seen.rows):
@@ -87,8 +87,11 @@ def draw(ends: Ends, seen: Observations, quota: int, share: float, seed: int, st
 
     The third result marks about `share` of them.
     """
-    ready = np.flatnonzero(ends.slots[seen.rows, TRUE_END] != NEVER)
-    pairs, count = len(ready) * COPIES, 0
+    ready, known = np.empty(len(seen.rows), np.int64), 0
+    for n, i in enumerate(seen.rows):
+        ready[known] = n
+        known += ends.slots[i, TRUE_END] != NEVER
+    pairs, count = known * COPIES, 0
     draws = min(quota, pairs)
     readings, copies, marked = np.empty(draws, np.int64), np.empty(draws, np.int64), np.empty(draws, np.bool_)
     for n in range(draws):
@@ -106,9 +109,8 @@ def draw(ends: Ends, seen: Observations, quota: int, share: float, seed: int, st
 @kernel
 def inside(gaps: Gaps, oldest: int, seed: int) -> Ints:
     """For each gap that ends at its cell, a slot within it from `oldest` on. NEVER if it has none."""
-    slots = np.full(len(gaps.slots), NEVER)
+    slots = np.empty(len(gaps.slots), np.int64)
     for n, slot in enumerate(gaps.slots):
         first = max(gaps.end_slots[gaps.ends[n]] + 1, oldest)
-        if first < slot:
-            slots[n] = first + int(chance(seed, slot, 99, n) * (slot - first))
+        slots[n] = first + int(chance(seed, slot, 99, n) * (slot - first)) if first < slot else NEVER
     return slots

@@ -6,7 +6,7 @@ from stream_tatsi.arrays import Array, Bools, Floats, shaped
 from stream_tatsi.model.correction import gap_ends
 from stream_tatsi.model.correction.cases import Gaps
 from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import light_kernel
 
 GAPS = ("short", "long")
 SHORT_HOURS = 0.5
@@ -14,7 +14,7 @@ _MEMORY_HOURS = 12.0
 _WEIGHT, _ABSOLUTE, _SQUARED, _LAST_ABSOLUTE, _LAST_SQUARED, _COVERED = range(6)
 
 
-@kernel
+@light_kernel
 def _add(totals: Array, gaps: Gaps, estimates: Floats, truth: Floats, left_out: Bools, hours: float) -> None:
     for n, end in enumerate(gaps.ends):
         if left_out[n]:

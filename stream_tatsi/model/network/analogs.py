@@ -10,7 +10,7 @@ import numpy as np
 from stream_tatsi.arrays import Array, Floats
 from stream_tatsi.model.network.kriging import Estimate
 from stream_tatsi.model.network.profiles import TOP
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import light_kernel
 
 NEIGHBOURS = 6
 _REACH_HOURS = 2.5
@@ -27,24 +27,29 @@ class Archive(NamedTuple):
     strength: Floats  # [sensor, n]: their correlations
 
 
-@kernel
 def look_up(past: Archive, hour: float, speeds: Floats, trust: Floats, base: Floats, out: Estimate) -> None:
     """Weighted mean (less `base`) and deviation of each sensor's archived speeds.
 
     A cell's weight is that of its day and hour, times (1 + distance / typical distance)^-4.
     """
+    _look_up(past, hour, speeds, trust, base, np.empty((2, past.speeds[:1].size), np.float32), out)
+
+
+@light_kernel
+def _look_up(
+    past: Archive, hour: float, speeds: Floats, trust: Floats, base: Floats, room: Floats, out: Estimate
+) -> None:
     archive, summary, likeness, neighbours, strength = past
     mean, deviation = out
     sensors, places, days = archive.shape
     here, reach = hour / 24 * places, _REACH_HOURS / 24 * places
     first, last = max(int(here - reach), 0), min(int(here + reach) + 1, places)
-    near = np.empty((last - first) * days, np.float32)
+    near, distance = room[0, : (last - first) * days], room[1, : (last - first) * days]
     for place in range(first, last):
         closeness = np.exp(-2 * ((place - here) / reach) ** 2)
         for day in range(days):
             near[(place - first) * days + day] = closeness * likeness[day]
     cells = archive.reshape(sensors, places * days)
-    distance = np.empty(len(near), np.float32)
     zero, one = np.float32(0), np.float32(1)
     for i in range(sensors):
         distance[:], told = 0, 0.0

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints, frozen, resized
+from stream_tatsi.arrays import Array, Bools, Floats, Ints, frozen, resized
 from stream_tatsi.model.network import analogs, profiles, slot_factor
 from stream_tatsi.model.network.daily import Network
 from stream_tatsi.model.network.kriging import SLOW_HOURS, Estimate, Signals
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, light_kernel
 
 # Columns of a row of context, in the feed's unit unless noted.
 BASE, TATSI, BLEND, TREND = range(4)  # BLEND is BASE corrected by other sensors; TREND its last change
@@ -72,7 +72,7 @@ class _Evidence(NamedTuple):
     news_age: Floats
 
 
-@kernel
+@light_kernel
 def _broadcast(speeds: Floats, typical: _Typical, hours: float, memory: Floats, out: _Messages) -> None:
     base, scale, summary = typical
     levels, lagged, jumps = out
@@ -101,9 +101,8 @@ def _broadcast(speeds: Floats, typical: _Typical, hours: float, memory: Floats, 
         memory[_JUMP, i], memory[_JUMP_TRUST, i] = jump, jump_trust
 
 
-@kernel
-def _news_ages(ages: Floats, neighbours: Array, strength: Floats) -> Floats:
-    result = np.zeros(len(neighbours), np.float32)
+@light_kernel
+def _news_ages(ages: Floats, neighbours: Array, strength: Floats, result: Floats) -> None:
     for i in range(len(neighbours)):
         count, total = 0, np.float32(0)
         while count < neighbours.shape[1] and neighbours[i, count] >= 0:
@@ -120,11 +119,10 @@ def _news_ages(ages: Floats, neighbours: Array, strength: Floats) -> Floats:
             if heard >= _SOME_NEWS * total:
                 break
             result[i] = following
-    return result
 
 
-@kernel
-def describe_newcomer(level: np.float32, ten: float, row: Floats) -> None:
+@inner
+def _describe_newcomer(level: np.float32, ten: float, row: Floats) -> None:
     """Context for a sensor of which only a speed is known."""
     row[:] = 0
     row[BASE] = row[TATSI] = row[BLEND] = level
@@ -133,7 +131,15 @@ def describe_newcomer(level: np.float32, ten: float, row: Floats) -> None:
     row[STEP] = ten / 2
 
 
-@kernel
+@light_kernel
+def describe_unknown(known: Bools, speeds: Floats, ten: float, contexts: Floats) -> None:
+    """Give a newcomer's context to the readings whose own is not known."""
+    for n in range(len(known)):
+        if not known[n]:
+            _describe_newcomer(speeds[n], ten, contexts[n])
+
+
+@light_kernel
 def _assemble(
     speeds: Floats, typical: _Typical, tatsi: Floats, others: _Evidence, hours: float, ten: float, memory: Floats,
     out: Floats,
@@ -155,7 +161,7 @@ def _assemble(
         else:
             # Too new for the network: its own mean so far stands in for a typical day.
             level = memory[_MEAN, i] if memory[_COUNT, i] or speeds[i] != speeds[i] else speeds[i]
-            describe_newcomer(level, ten, row)
+            _describe_newcomer(level, ten, row)
         row[BLEND] = row[BASE] + 0.5 * row[LEVEL] + 0.25 * row[ANALOG] + 0.25 * row[COMPONENT]
         row[TREND] = row[BLEND] - memory[_BLEND, i] if memory[_COUNT, i] else 0
         row[DRIFT] = leak * memory[_DRIFT, i] + row[SHIFT]
@@ -164,13 +170,13 @@ def _assemble(
             _count_in(speeds[i], i, hours, memory)
 
 
-@kernel
+@inner
 def _count_in(speed: np.float32, i: int, hours: float, memory: Floats) -> None:
     memory[_COUNT, i] = min(float(memory[_COUNT, i]) + 1, max(2 / hours, 2))
     memory[_MEAN, i] += (speed - memory[_MEAN, i]) / memory[_COUNT, i]
 
 
-@kernel
+@light_kernel
 def remember_late(rows: Ints, ages: Ints, speeds: Floats, contexts: Floats, hours: float, memory: Floats) -> None:
     """Take in sensors' newest readings, which belong `ages` slots before the last that was described."""
     for n, i in enumerate(rows):
@@ -196,7 +202,8 @@ def _consult(speeds: Floats, moment: Moment, hours: float, memory: Floats) -> tu
         )
     typical = _Typical(network.base[moment.target, moment.position], network.scale[moment.position], network.summary)
     sensors, neighbours = len(typical.base), network.levels.neighbours
-    told = _Messages(*(Signals(*pair) for pair in np.empty((3, 2, 2, sensors), np.float32)))
+    room = np.empty((6, 2, sensors), np.float32)
+    told = _Messages(Signals(room[0], room[1]), Signals(room[2], room[3]), Signals(room[4], room[5]))
     _broadcast(speeds, typical, hours, memory, told)
     residuals, trust = told.levels.values[_NOW], told.levels.trust[_NOW]
     component, analog = np.empty(sensors, np.float32), Estimate.empty(sensors)
@@ -211,7 +218,7 @@ def _consult(speeds: Floats, moment: Moment, hours: float, memory: Floats) -> tu
     analogs.look_up(past, moment.position * hours, now, trust, typical.base, analog)
     change, shift = network.changes.estimate(told.lagged), network.changes.estimate(told.jumps)
     level = network.levels.estimate(told.levels)
-    news_ages = _news_ages(memory[_AGE], neighbours, network.strength)
+    _news_ages(memory[_AGE], neighbours, network.strength, news_ages := np.zeros(sensors, np.float32))
     return typical, _Evidence(level, change.mean, shift.mean, component, analog, neighbours[:, 0].copy(), news_ages)
 
 

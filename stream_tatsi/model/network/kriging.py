@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, State, check_indices, frozen, shaped
-from stream_tatsi.model.numerics.compiled import in_threads, kernel, spans
+from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, light_kernel, spans
 from stream_tatsi.model.numerics.matmul import aligned, padded
 from stream_tatsi.model.numerics.simd import load, over, splat, store, times, times_plus
 
@@ -56,7 +56,7 @@ class Kriging(NamedTuple):
         return cls(frozen(neighbours), frozen(covariance))
 
 
-@kernel
+@light_kernel
 def slow_mean(residuals: Floats, keep: np.float32, first: int, last: int, out: Array) -> None:
     """Exponential means of rows, as 32nds in a byte: a second float tensor would be the memory peak."""
     for i in range(first, last):
@@ -67,7 +67,7 @@ def slow_mean(residuals: Floats, keep: np.float32, first: int, last: int, out: A
             out[i, k] = np.int8(np.rint(min(max(32 * float(mean), -127.0), 127.0)))
 
 
-@kernel
+@inner
 def _gather(residuals: Floats, slow: Array, sensor: int, earlier: bool, out: Floats) -> None:
     """One variable's series. With no `slow` table the variables are changes, not levels."""
     if sensor < 0:
@@ -84,7 +84,7 @@ def _gather(residuals: Floats, slow: Array, sensor: int, earlier: bool, out: Flo
             out[k] = now[k] - before[k]
 
 
-@kernel
+@inner
 def _masked(value: np.float32, keep: bool) -> np.float32:
     return value if keep else np.float32(0)
 
@@ -163,20 +163,23 @@ def _condition(kriging: Kriging, given: Signals, out: Estimate) -> None:
     own = count - 1
     flat = aligned((count + 1) * count, _GROUP)
     work = flat.reshape(count + 1, count, _GROUP)
-    minus = splat(np.float32(-1), _LANES)
+    minus, trusted = splat(np.float32(-1), _LANES), np.empty(_GROUP, np.float32)
     for group in range(len(covariance)):
         for a in range(count):
             for at in range(a * count * _GROUP, (a * count + a + 1) * _GROUP, _GROUP):
                 store(flat, at, load(covariance[group], at, _LANES))
         work[count] = 0
         members = min(_GROUP, sensors - group * _GROUP)
-        for lane in range(members):
-            for a in range(own):
-                when = 0 if a < now else 1
-                other = neighbours[group * _GROUP + lane, a - when * now]
-                q = max(trust[when, other], np.float32(1e-4)) if other >= 0 else np.float32(1e-4)
-                work[a, a, lane] /= q
-                work[count, a, lane] = signals[when, other] / q if other >= 0 else 0
+        for a in range(own):
+            when = 0 if a < now else 1
+            trusted[:] = 1
+            for lane in range(members):
+                other = neighbours[np.uint64(group * _GROUP + lane), np.uint64(a - when * now)]
+                row = np.uint64(max(other, 0))
+                trusted[lane] = max(trust[when, row] if other >= 0 else np.float32(0), np.float32(1e-4))
+                work[count, a, lane] = signals[when, row] if other >= 0 else np.float32(0)
+            for cell in ((a * count + a) * _GROUP, (count * count + a) * _GROUP):
+                store(flat, cell, over(load(flat, cell, _LANES), load(trusted, 0, _LANES)))
         for p in range(own):
             pivot = over(minus, load(flat, (p * count + p) * _GROUP, _LANES))
             for a in range(p + 1, count + 1):

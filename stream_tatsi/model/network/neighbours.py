@@ -7,7 +7,7 @@ compared in full.
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
-from stream_tatsi.model.numerics.compiled import in_threads, kernel, spans
+from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, light_kernel, spans
 from stream_tatsi.model.numerics.matmul import COLUMNS, aligned, multiply, padded
 
 _SKETCH = 256  # for levels, and as much again for changes
@@ -15,12 +15,12 @@ _CANDIDATES = 64
 _BLOCK = 128
 
 
-@kernel
+@inner
 def _zeroed(value: np.float32) -> np.float32:
     return value if value == value else np.float32(0)
 
 
-@kernel
+@light_kernel
 def _sketch(residuals: Floats, signs: Floats, first: int, last: int, norms: Floats, out: Floats) -> None:
     """Fold time into _SKETCH sums with random signs, which keeps dot products on average."""
     length = residuals.shape[1]
@@ -45,10 +45,10 @@ def _sketch(residuals: Floats, signs: Floats, first: int, last: int, norms: Floa
 @kernel
 def _shortlist(sketches: Floats, panels: Floats, count: int, first: int, last: int, best: Array) -> None:
     """The most alike sensors for blocks first..last. `panels` is `sketches` transposed in strips."""
-    alike = aligned(_BLOCK, COLUMNS)
+    alike, scores = aligned(_BLOCK, COLUMNS), aligned(_BLOCK, _CANDIDATES)
     for block in range(first, last):
         start = block * _BLOCK
-        scores = np.full((_BLOCK, _CANDIDATES), -np.inf, np.float32)
+        scores[:] = -np.inf
         for panel in range(len(panels)):
             multiply(sketches[start : start + _BLOCK], panels[panel], alike, False)
             for row in range(min(_BLOCK, count - start)):
@@ -63,7 +63,7 @@ def _shortlist(sketches: Floats, panels: Floats, count: int, first: int, last: i
                         kept[at], names[at] = score, other
 
 
-@kernel
+@light_kernel
 def _correlate(residuals: Floats, norms: Floats, best: Array, first: int, last: int, out: Floats) -> None:
     for i in range(first, last):
         now, before = residuals[i, 1:], residuals[i]

@@ -3,12 +3,12 @@
 A day's own readings never enter its profile, so residuals in history look like residuals live.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 
 TATSI_SHARE = 0.15
@@ -43,9 +43,9 @@ class Profiles(NamedTuple):
     archive: Array  # [sensor, slot / stride, day]: speed in 64ths of TOP, plus 128 where it was not observed
 
 
-def is_weekend(days: Ints | int) -> Array:
-    """For date ordinals."""
-    return np.asarray((days - 1) % 7 >= 5)
+def is_weekend(days: Any) -> Any:
+    """For a date ordinal, or an array of them."""
+    return (days - 1) % 7 >= 5
 
 
 def like_days(targets: Ints, days: Ints) -> Floats:
@@ -81,13 +81,23 @@ def _smooth(table: Floats, hours: float) -> None:
         carry[:] = 0
 
 
-@kernel
+@inner
+def _sum_from(speeds: Floats, least: np.float32) -> tuple[float, int]:
+    """The sum and the number of the speeds that are at least so high."""
+    total, count = 0.0, 0
+    for k in range(len(speeds)):
+        total += speeds[k] if speeds[k] >= least else 0.0
+        count += speeds[k] >= least
+    return total, count
+
+
+@inner
 def _summarise(speeds: Floats, ten: float, summary: Floats) -> None:
     flat = speeds.reshape(-1)
-    seen = flat[~np.isnan(flat)]
-    summary[MEAN] = seen.mean() if len(seen) else 5 * ten
-    fast = seen[seen >= summary[MEAN]]
-    summary[TOP] = max(fast.mean() if len(fast) else summary[MEAN], 0.1 * ten)
+    total, seen = _sum_from(flat, np.float32(-1))
+    summary[MEAN] = total / seen if seen else 5 * ten
+    total, fast = _sum_from(flat, summary[MEAN])
+    summary[TOP] = max(total / fast if fast else summary[MEAN], 0.1 * ten)
     squares, steps = np.float32(0.25 * ten * ten), np.float32(1)
     last = -1
     for at in range(len(flat)):
@@ -98,15 +108,15 @@ def _summarise(speeds: Floats, ten: float, summary: Floats) -> None:
                 steps += _STEP_WEIGHTS[at - last, 1]
             last = at
     summary[STEP] = np.sqrt(squares / steps)
-    summary[HISTORY] = len(seen) / speeds.shape[1]
+    summary[HISTORY] = seen / speeds.shape[1]
 
 
-@kernel
+@inner
 def _bridge_unreported(profile: Floats, present: Floats) -> None:
     """Straight lines over the slots in which a slow sensor never reports, where smoothing would leave steps."""
     slots, last = len(profile), -1
     for k in range(slots + slots // 6):
-        if present[k % slots].any():
+        if _sum_from(present[k % slots], np.float32(1))[1]:
             if last >= 0 and k - last <= slots // 6:
                 for between in range(last + 1, k):
                     share = np.float32((between - last) / (k - last))
@@ -130,7 +140,10 @@ def _profile(filled: Floats, present: Floats, mixer: Floats, slots: int, mean: n
         for target in range(wide):
             profile[k, target] = (profile[k, target] + prior * mean) / (weight[k, target] + prior)
     _bridge_unreported(profile[:slots], present)
-    blur = profile.copy()
+    blur = aligned(tall, wide)
+    for k in range(slots):
+        for target in range(wide):
+            blur[k, target] = profile[k, target]
     _smooth(blur[:slots], _PROFILE_HOURS)
     agreement = size = np.float32(0)
     for k in range(slots):
@@ -178,7 +191,7 @@ def typical_days(
             for target in range(len(weights)):
                 loadings[r, target] = sensor[i, r] * rows[target, r]
         multiply(shapes, loadings, usual, False)
-        ceiling = np.float32(2) * summary[i, TOP]
+        ceiling, all_squares, readings = np.float32(2) * summary[i, TOP], 0.5 * ten * ten, 1.0
         for k in range(slots):
             for target in range(wide):
                 profile = max(profiles[k, target], np.float32(0))
@@ -190,7 +203,8 @@ def typical_days(
                 squares += counted[day] * present[k, day] * (filled[k, day] - usual[k, day]) ** 2
                 count += counted[day] * present[k, day]
             errors[k, 0], errors[k, 1] = squares, count
-        overall = (errors[:, 0].sum() + 0.5 * ten * ten) / (errors[:, 1].sum() + 1)
+            all_squares, readings = all_squares + float(squares), readings + float(count)
+        overall = all_squares / readings
         summary[i, SPREAD] = np.sqrt(overall)
         _smooth(errors, _SPREAD_HOURS)
         for k in range(slots):
@@ -210,7 +224,7 @@ def typical_days(
                 own[day, k] = softened((own[day, k] - usual[k, day]) * shrink)
 
 
-@kernel
+@inner
 def softened(residual: np.float32) -> np.float32:
     """Tames large residuals, so that one crash does not make two roads look related."""
     return np.float32(residual / np.sqrt(np.sqrt(np.float32(1) + np.float32(0.3) * residual * residual)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Floats
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded, product
 
 COUNT = COLUMNS  # components that are solved for: the strongest, if the rank is higher
@@ -32,10 +32,9 @@ class Components(NamedTuple):
         return cls(np.ascontiguousarray(product(today, sensor.T)), *kept)
 
 
-@kernel
-def _invert(matrix: Floats) -> None:
+@inner
+def _invert(matrix: Floats, pivot_row: Floats) -> None:
     """Gauss-Jordan in place; the matrix is positive definite, so it needs no pivoting."""
-    pivot_row = np.empty(COUNT, np.float32)
     for p in range(COUNT):
         scale = np.float32(1) / matrix[p, p]
         matrix[p, p] = 1
@@ -73,7 +72,7 @@ def solve(
     multiply(loadings.T, weighted, inverse, False)
     for w in range(COUNT):
         inverse[w, w] += 1
-    _invert(inverse)
+    _invert(inverse, np.empty(COUNT, np.float32))
     multiply(loadings, inverse, spread, False)
     for i in range(len(out)):
         fitted = leverage = np.float32(0)

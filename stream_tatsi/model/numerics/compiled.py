@@ -1,16 +1,19 @@
 """How kernels are compiled, and how their work is shared between threads."""
 
 import os
+import re
 import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Job = TypeVar("Job")
@@ -18,13 +21,14 @@ Result = TypeVar("Result")
 
 # Enough freedom to vectorise sums. Full fastmath would drop the tests for NaN.
 _MATH = {"reassoc", "contract", "nsz"}
+_DECORATED = re.compile(rb"^@(kernel|light_kernel|inner)$|llvmlite", re.MULTILINE)
 
 
 @cache
 def _sources() -> str:
     """Goes into each cache file's name. Numba notices edits to a kernel's own file, but not to its callees'."""
     texts = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
-    return f"{zlib.crc32(b''.join(text for text in texts if b'@kernel' in text or b'llvmlite' in text)):08x}"
+    return f"{zlib.crc32(b''.join(text for text in texts if _DECORATED.search(text))):08x}"
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
@@ -32,7 +36,9 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's own method first loads the whole compiler, which takes a second. Cached code needs only this.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:
             with suppress(OSError):
                 self.flush()
@@ -43,14 +49,35 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
+def _compiled(function: Callable[..., Any], **options: bool) -> Any:
+    function.__qualname__ += f"_{_sources()}"
+    compiled = numba.njit(nogil=True, fastmath=_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    # Numba would compile a function anew for each constant that another one calls it with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, keywords: template(tuple(map(numba.types.unliteral, args)), keywords)
+    return compiled
+
+
+def _cached(compiled: Any) -> Any:
+    with suppress(RuntimeError):  # a read-only install with no home directory
+        compiled._cache = _ForgivingCache(compiled.py_func)
+    return compiled
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that releases the GIL, cached on disk wherever Numba can write."""
-    options = {"nogil": True, "fastmath": _MATH, "error_model": "numpy"}
-    function.__qualname__ += f"_{_sources()}"
-    compiled = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # a read-only install with no home directory
-        compiled._cache = _ForgivingCache(function)
-    return cast(Function, compiled)
+    return cast(Function, _cached(_compiled(function, _nrt=True)))
+
+
+def light_kernel(function: Function) -> Function:
+    """A kernel that neither makes nor returns arrays. It counts no references, so a row of a table costs nothing."""
+    return cast(Function, _cached(_compiled(function, _nrt=False)))
+
+
+def inner(function: Function) -> Function:
+    """A light kernel that only other kernels call. Its wrapper for Python would take longer to compile than it does."""
+    compiled = _compiled(function, _nrt=False, no_cpython_wrapper=True)
+    return cast(Function, SimpleNamespace(_numba_type_=compiled._numba_type_, compiled=compiled))
 
 
 def thread_count(wanted: int | None) -> int:

@@ -7,7 +7,7 @@ thread count. Here each entry is one sum in one order.
 import numpy as np
 
 from stream_tatsi.arrays import Floats
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import kernel, light_kernel
 from stream_tatsi.model.numerics.simd import LANES, load, splat, store, times_plus
 
 ROWS = 4
@@ -15,7 +15,7 @@ COLUMNS = 32
 _WIDTH = len(LANES)
 
 
-@kernel
+@light_kernel
 def padded(size: int, multiple: int) -> int:
     return (size + multiple - 1) // multiple * multiple
 
@@ -28,7 +28,7 @@ def aligned(rows: int, columns: int) -> Floats:
     return room[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@kernel
+@light_kernel
 def multiply(left: Floats, right: Floats, out: Floats, add: bool) -> None:
     """out = left @ right, or out += left @ right.
 

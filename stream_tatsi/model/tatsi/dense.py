@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Floats
-from stream_tatsi.model.numerics.compiled import in_threads, kernel, spans
+from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, spans
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 from stream_tatsi.model.tatsi.losses import CAUCHY, L2, TATSI, UpdateSums, cost, update_terms
 
@@ -23,7 +23,7 @@ class _Slabs(NamedTuple):
     slot: Floats  # [slot, component]
 
 
-@kernel
+@inner
 def _fibre_terms(speeds: Floats, guess: Floats, numerator: Floats, denominator: Floats, loss: int) -> None:
     for k in range(len(speeds)):
         # One loop for each loss would say the same; LLVM splits this one on `loss` itself.
@@ -38,7 +38,7 @@ def _fibre_terms(speeds: Floats, guess: Floats, numerator: Floats, denominator: 
         denominator[k] = b if seen else np.float32(0)
 
 
-@kernel
+@inner
 def _fibre_cost(speeds: Floats, guess: Floats, loss: int) -> np.float32:
     result = np.float32(0)
     for k in range(len(speeds)):

@@ -14,6 +14,7 @@ from stream_tatsi.model.tatsi.nmu import FLOOR, Solver
 LOWEST_POWER, HIGHEST_POWER = -20, 3  # lambda is a power of two in this range
 _FIRST_POWER = -4
 _CHECK_EVERY = 5
+_FIRST_REACH, _LONGEST_REACH = 0.5, 0.95  # of extrapolation, as a share of the last step
 _DEAD, _REVIVED = 1e-6, 0.4  # the most that a dead component adds to a speed, and its new factors
 
 
@@ -69,13 +70,35 @@ def eased(solver: Solver, start: list[Floats], iterations: int) -> list[Floats]:
     return descend(gentle, start, 0.25, iterations, 0).factors
 
 
+class _Extrapolation:
+    """Multiplicative updates creep on in one direction for hundreds of iterations, so each is carried further.
+
+    The reach grows while the loss falls, and is cut back when it rises, much as in Ang and Gillis (2019).
+    """
+
+    def __init__(self) -> None:
+        self._reach, self._loss = _FIRST_REACH, np.inf
+        self._before: list[Floats] = []
+
+    def push(self, factors: list[Floats], loss: float) -> None:
+        reached = [factor.copy() for factor in factors]
+        if loss > self._loss:
+            self._reach /= 1.5
+        elif self._before:
+            for factor, before in zip(factors, self._before, strict=True):
+                np.maximum(factor * np.clip(factor / before, 0.5, 2) ** np.float32(self._reach), FLOOR, out=factor)
+            self._reach = min(1.05 * self._reach, _LONGEST_REACH)
+        self._before, self._loss = reached, loss
+
+
 def descend(
     solver: Solver, start: list[Floats], regularization: float, max_iter: int, tol: float,
-    holdout: Holdout | None = None, patience: int = 50,
+    holdout: Holdout | None = None, patience: int = 50, extrapolate: bool = False, least_gain: float = 0.0,
 ) -> Descent:  # fmt: skip
-    """Iterate until the loss settles, or held-out error has not improved for `patience` iterations."""
-    factors = [factor.copy() for factor in start]
-    best, best_rmse, best_at = factors, np.nan, 0
+    """Iterate until the loss settles, or held-out error has not fallen by `least_gain` of itself for `patience`."""
+    factors, extrapolation = [factor.copy() for factor in start], _Extrapolation()
+    best, best_rmse = factors, np.nan
+    bar, bar_at = np.inf, 0  # the error to get below, and since when
     loss, iteration = np.inf, 0
     for iteration in range(1, max_iter + 1):
         before, loss = loss, solver.iterate(factors, regularization)
@@ -83,10 +106,14 @@ def descend(
         if holdout is not None and (done or iteration % _CHECK_EVERY == 0):
             rmse = holdout.rmse(factors)
             if not rmse >= best_rmse:
-                best, best_rmse, best_at = [factor.copy() for factor in factors], rmse, iteration
-            done = done or iteration - best_at >= patience
+                best, best_rmse = [factor.copy() for factor in factors], rmse
+            if rmse < bar:
+                bar, bar_at = rmse * (1 - least_gain), iteration
+            done = done or iteration - bar_at >= patience
         if done:
             break
+        if extrapolate:
+            extrapolation.push(factors, loss)
     return Descent(best, regularization, iteration, loss, best_rmse)
 
 

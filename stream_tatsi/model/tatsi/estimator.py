@@ -1,6 +1,8 @@
 """The TATSI estimator."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Literal, Self
 
@@ -18,6 +20,8 @@ from stream_tatsi.model.tatsi.nmu import Solver
 _MAX_SPEED = 1e6  # beyond this, float32 sums of squares could overflow
 _HOLD_ONE_IN = 10
 _FEWEST_TO_HOLD_OUT = 200
+# Shares of the held-out error that count as an improvement in an extrapolated fit: one of the search, and the last.
+_ROUGH_GAIN, _FINE_GAIN = 0.015, 0.001
 _MANY_ZEROS = 0.01  # of the readings
 
 
@@ -28,12 +32,16 @@ class Tatsi:
     `max_iter` iterations, when the loss per observed cell changes by less than `tol`, or when held-out
     error has not improved for `patience` iterations. `threads` never changes the result.
 
+    The search for lambda extrapolates its updates, unless `extrapolate` is False. A fit with a given lambda never does:
+    where that lambda is too small, it is the slowness of the paper's own update that keeps it from overfitting.
+
     >>> speeds = np.full((3, 4, 6), 50.0)
     >>> speeds[0, 1, 2] = np.nan
     >>> round(float(Tatsi(rank=1, regularization=0).fit(speeds).predict()[0, 1, 2]))
     50
     """
 
+    extrapolate = True  # for a model that was pickled before there was such a choice
     factors_: list[Floats]
     regularization_: float
     n_iter_: int
@@ -51,6 +59,7 @@ class Tatsi:
         loss: Literal["tatsi", "l2", "cauchy"] = "tatsi",
         patience: int = 50,
         threads: int | None = None,
+        extrapolate: bool = True,
     ) -> None:
         counts = {"rank": rank, "max_iter": max_iter, "patience": patience}
         for name, value in {**counts, "threads": 1 if threads is None else threads}.items():
@@ -64,7 +73,7 @@ class Tatsi:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}")
         self.rank, self.regularization, self.loss = rank, regularization, loss
         self.max_iter, self.tol, self.patience = max_iter, tol, patience
-        self.seed, self.threads = seed, threads
+        self.seed, self.threads, self.extrapolate = seed, threads, extrapolate
         self._seen: list[Bools] = []
 
     def fit(self, speeds: ArrayLike, warm_start: bool = False, *, validation: ArrayLike | None = None) -> Self:
@@ -99,7 +108,7 @@ class Tatsi:
             chosen = self.regularization_ if self.regularization == "auto" else self.regularization
             result = self._descend(solver, start, chosen, holdout)
         elif holdout is not None:
-            result = search(lambda value: self._descend(solver, start, value, holdout))
+            result = self._search(solver, start, holdout)
         else:
             result = self._choose_and_fit(tensor, solver, start)
 
@@ -128,6 +137,15 @@ class Tatsi:
     def _descend(self, solver: Solver, start: list[Floats], value: float, holdout: Holdout | None) -> Descent:
         return descend(solver, start, value, self.max_iter, self.tol, holdout, self.patience)
 
+    def _search(self, solver: Solver, start: list[Floats], holdout: Holdout) -> Descent:
+        if not self.extrapolate:
+            return search(lambda value: self._descend(solver, start, value, holdout))
+        quick = partial(descend, solver, tol=self.tol, holdout=holdout, patience=self.patience, extrapolate=True)
+        # Rough fits are enough to tell lambdas apart, so only the best is finished.
+        best = search(lambda value: quick(start, value, self.max_iter, least_gain=_ROUGH_GAIN))
+        more = quick(best.factors, best.regularization, self.max_iter - best.iterations, least_gain=_FINE_GAIN)
+        return replace(more, iterations=best.iterations + more.iterations) if more.rmse < best.rmse else best
+
     def _choose_and_fit(self, tensor: Floats, solver: Solver, start: list[Floats]) -> Descent:
         """Search on nine tenths of the readings, then fit to all of them."""
         if solver.observed < _FEWEST_TO_HOLD_OUT:
@@ -137,9 +155,12 @@ class Tatsi:
         trial = self._solver(rest)
         if not len(holdout.speeds) or not trial.observed:
             return self._descend(solver, start, first_lambda(solver), None)
-        best = search(lambda value: self._descend(trial, start, value, holdout))
+        best = self._search(trial, start, holdout)
+        if self.extrapolate:  # started afresh it would take another path, and nothing would say where to stop on it
+            final = descend(solver, best.factors, best.regularization, min(self.patience, self.max_iter), self.tol)
+            return replace(best, factors=final.factors)
         final = descend(solver, start, best.regularization, best.iterations, self.tol)
-        return Descent(final.factors, best.regularization, final.iterations, final.loss, best.rmse)
+        return replace(final, rmse=best.rmse)
 
 
 def _is_nonnegative(value: object) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import inner
 
 TATSI, L2, CAUCHY = range(3)
 LOSSES = {"tatsi": TATSI, "l2": L2, "cauchy": CAUCHY}
@@ -21,7 +21,7 @@ class UpdateSums(NamedTuple):
     cost: Array  # [row]; found only for the sensor factor
 
 
-@kernel
+@inner
 def update_terms(speed: np.float32, guess: np.float32, loss: int) -> tuple[np.float32, np.float32]:
     """A cell's share of the update's (numerator, denominator).
 
@@ -39,7 +39,7 @@ def update_terms(speed: np.float32, guess: np.float32, loss: int) -> tuple[np.fl
     return weight * speed, weight * guess
 
 
-@kernel
+@inner
 def cost(error: np.float32, loss: int) -> np.float32:
     """tatsi: 2e² up to |e| = 1, then |e| + e². l2: e². cauchy: log(1 + e²)."""
     square = error * error

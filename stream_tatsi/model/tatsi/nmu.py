@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
-from stream_tatsi.model.numerics.compiled import kernel
+from stream_tatsi.model.numerics.compiled import kernel, light_kernel
 from stream_tatsi.model.tatsi.dense import DenseCells
 from stream_tatsi.model.tatsi.losses import UpdateSums
 from stream_tatsi.model.tatsi.sparse import SparseCells
@@ -15,7 +15,7 @@ _SPARSE_MAX_RANK = 128
 _CELLS_PER_THREAD = 50_000
 
 
-@kernel
+@light_kernel
 def _count(speeds: Floats, by_sensor: Ints, by_day: Ints, by_slot: Ints) -> None:
     for i in range(speeds.shape[0]):
         for j in range(speeds.shape[1]):
@@ -35,7 +35,7 @@ def observed_counts(speeds: Floats) -> list[Ints]:
     return counts
 
 
-@kernel
+@light_kernel
 def _update(factor: Floats, sums: UpdateSums, counts: Ints, regularization: float, norms: Array) -> None:
     """F *= numerator / (denominator + 2 lambda n F) for rows with n > 0 observations; norms[r] = sum of n F²."""
     for row in range(len(factor)):
@@ -56,9 +56,10 @@ def _rebalance(factors: tuple[Floats, Floats, Floats], norms: Array) -> float:
     Rows without observations are rescaled too, which keeps their predictions as they were.
     Returns the penalty's sum of squares.
     """
-    even = np.empty(norms.shape[1])
+    even, squares = np.empty(norms.shape[1]), 0.0
     for r in range(len(even)):
         even[r] = (norms[0, r] * norms[1, r] * norms[2, r]) ** (1 / 3)
+        squares += 3 * even[r]
     scale = np.empty(len(even), np.float32)
     for mode in range(3):
         factor = factors[mode]
@@ -67,7 +68,7 @@ def _rebalance(factors: tuple[Floats, Floats, Floats], norms: Array) -> float:
         for row in range(len(factor)):
             for r in range(len(even)):
                 factor[row, r] = max(factor[row, r] * scale[r], FLOOR)
-    return float(3 * even.sum())
+    return squares
 
 
 class Solver:
