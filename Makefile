@@ -14,14 +14,14 @@ demo: install
 	$(BIN)/stream-tatsi demo
 
 test: install
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 3 -m "not slow"
 
 test-slow: install
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 3 --dist worksteal -m slow
 
 # Needs Java 17 and Maven. The tests left out are slow, and are not about the broker.
 test-kafka: install
-	$(BIN)/pytest -n 3 -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from or small or replay_writes or registry_that_is_down)"
+	$(BIN)/pytest -n 3 --dist worksteal -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from or small or replay_writes or registry_that_is_down)"
 
 # The kernels as most processors get them, whatever this one has.
 test-avx2: install

@@ -88,6 +88,7 @@ def test_spikes_and_stuck_runs_are_screened_when_late_as_when_on_time(delays):
         assert np.isnan(window_of(engine)[400:500, engine.roster.rows[feed.ids[1]]]).all()
 
 
+@pytest.mark.slow
 def test_the_corrector_and_the_intervals_learn_when_nearly_everything_is_late():
     table = SpeedTable.of(simulate(sensors=32, days=6).feed(complete=True))
     feed = table.without(hidden := table.hide("outages", 1))

@@ -41,6 +41,14 @@ def test_it_beats_the_simple_methods_with_honest_intervals_at_any_size_and_slot(
 
 
 @pytest.mark.slow
+def test_a_lone_sensor_gains_on_its_last_value_and_its_typical_day():
+    scores = [score for name, score in evaluate(simulate(1, 21, 144).feed()).scores.items() if name != "blackout"]
+    ratios = [s.rmse[PRODUCT] / min(s.rmse["last value"], s.rmse["typical day"]) for s in scores]
+    # Its whole days are held to the same bounds as any other gap by the strict xfail above.
+    assert max(ratios[:2]) < 1.03 and np.mean(ratios) < 0.95
+
+
+@pytest.mark.slow
 def test_real_data_is_served_better_than_by_any_simple_method_or_tatsi_alone():
     feed = read_feed([real("guangzhou_15d.npz")], Settings())
     for score in evaluate(feed).scores.values():
@@ -48,6 +56,7 @@ def test_real_data_is_served_better_than_by_any_simple_method_or_tatsi_alone():
         assert 0.86 < score.coverage < 0.94
 
 
+@pytest.mark.slow
 def test_hindsight_and_revisions_beat_first_values():
     def revised(feed):
         engine = Engine(feed.settings)

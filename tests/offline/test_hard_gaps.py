@@ -13,6 +13,7 @@ from stream_tatsi.offline.table import PATTERNS, SpeedTable
 
 
 @pytest.mark.parametrize(("pattern", "most"), [("blackout", 1), ("slow", 0.97), ("mixed", 0.9), ("jams", 0.9)])
+@pytest.mark.slow
 def test_it_beats_the_simple_methods_with_honest_intervals(pattern, most):
     ours, simple, coverage = scored(SpeedTable.of(simulate(32, 8, 288).feed(complete=True)), pattern)
     assert ours < most * simple and 0.86 < coverage < 0.94

@@ -53,6 +53,7 @@ def test_twenty_kills_lose_nothing_and_change_nothing(rig):
     rig.expect(undisturbed(feed, rig.settings))
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_loudly_to_the_one_before(rig, feed):
     rig.configure(state={"in_kafka": False})
     first, second = halves(feed)
@@ -99,6 +100,7 @@ def test_a_second_daemon_on_the_same_directory_is_turned_away(rig):
     assert first.get("readyz") == (200, "active, shards: all\n")
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_commits_but_not_estimates_and_spoils_no_checkpoint(rig, feed):
     rig.configure(state={"in_kafka": False})
     first, second = halves(feed)
@@ -132,6 +134,7 @@ def test_offsets_removed_by_retention_are_reported_and_the_model_is_kept(make_ri
 
 
 @pytest.mark.parametrize("in_kafka", [True, False])
+@pytest.mark.slow
 def test_a_member_with_an_empty_disk_carries_on_with_the_same_values(rig, feed, in_kafka):
     rig.configure(state={"in_kafka": in_kafka})
     first, second = halves(feed)
@@ -145,6 +148,7 @@ def test_a_member_with_an_empty_disk_carries_on_with_the_same_values(rig, feed, 
     assert daemon.metric("readings_total", outcome="accepted") == len(second if in_kafka else feed)
 
 
+@pytest.mark.slow
 def test_a_changed_rank_and_window_carry_the_data_over(rig, feed):
     first, second = halves(feed)
     work_through(rig, first)
@@ -154,6 +158,7 @@ def test_a_changed_rank_and_window_carry_the_data_over(rig, feed):
     assert {value["method"] for key, value in rig.published().items() if key not in seen} == {"tatsi", "bridge"}
 
 
+@pytest.mark.slow
 def test_a_refit_longer_than_the_poll_interval_does_not_lose_the_group(rig, feed):
     rig.configure(kafka={"max_poll_interval": "6s"})
     slow = rig.folder / "slow"

@@ -17,10 +17,12 @@ def test_every_promise_is_kept_through_random_faults(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_exactly_once_nothing_comes_twice(seed):
     History(seed, "exactly_once").play()
 
 
+@pytest.mark.slow
 def test_a_history_is_the_same_every_time():
     first, second = History(7), History(7)
     for history in (first, second):
