@@ -23,6 +23,7 @@ from stream_tatsi.model.tatsi.nmu import Solver, observed_counts
 from stream_tatsi.settings import ModelSettings
 
 COLD_ITERATIONS, WARM_ITERATIONS, _TRIAL_ITERATIONS = 60, 2, 4
+_EFFORT_ALONE = 3  # times as many warm iterations where TATSI's values are published as they are
 _HOLD_ONE_IN = 25
 _FEWEST_HELD_OUT = 30
 _TOLERANCE = 1e-5
@@ -77,7 +78,8 @@ def fit_factors(
     else:
         start = first_factors(speeds.shape, settings.rank, float(np.nanmean(speeds[:, -1])), settings.seed)
     # A young model is still far from settled, and its small tensor makes iterations cheap.
-    iterations = max(iterations, 16 // len(days)) if warm else COLD_ITERATIONS
+    least = max(WARM_ITERATIONS, 16 // len(days)) * (1 if settings.correction else _EFFORT_ALONE)
+    iterations = max(iterations, least) if warm else COLD_ITERATIONS
     if warm and newcomers.any():
         iterations = max(iterations, 10)
 
