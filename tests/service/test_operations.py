@@ -40,7 +40,8 @@ def test_a_rejoin_caused_by_new_metadata_is_finished_by_later_polls(rig, broker)
                 rig.admin.create_partitions({rig.input: partitions})
                 until(lambda count=partitions: rig.partitions_of(rig.input) == count)
                 group._consumer._cluster.request_update()
-            assert until(lambda: group.poll(busy=True) or group.take_assignment(), 15, 0) == list(range(partitions))
+            # The pause stands for the daemon's work, during which the join ends unseen.
+            assert until(lambda: group.poll(busy=True) or group.take_assignment(), 20, 0.3) == list(range(partitions))
 
 
 @pytest.mark.apache
