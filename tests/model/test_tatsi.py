@@ -217,7 +217,14 @@ def test_many_exact_zeros_get_a_warning():
         Tatsi(rank=1, max_iter=2).fit(speeds)
 
 
-@pytest.mark.parametrize(("loss", "saving"), [("tatsi", 3), ("l2", 3), ("cauchy", 1.5)])  # the last has a slow start
+SLOW_START = pytest.mark.xfail(
+    strict=True, reason="The Cauchy loss starts with 500 iterations that are not extrapolated."
+)
+
+
+@pytest.mark.parametrize(
+    ("loss", "saving"), [("tatsi", 3), ("l2", 3), ("cauchy", 1.5), pytest.param("cauchy", 3, marks=SLOW_START)]
+)
 def test_the_search_for_lambda_does_as_well_as_with_the_papers_update_in_fewer_iterations(loss, saving, monkeypatch):
     train, validation, _ = split(simulate(48, 10, 96).speeds)
     iterate, calls = nmu.Solver.iterate, []
