@@ -1,18 +1,25 @@
 """The formats of the input and output topics, joined to the schema registry where they need one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from time import monotonic
 
 from pydantic import BaseModel
 
 from stream_tatsi.engine.estimates import Estimates
-from stream_tatsi.formats.messages.decoder import Decoder
+from stream_tatsi.engine.readings import Deliveries, Reading
+from stream_tatsi.errors import RegistryError
+from stream_tatsi.formats.messages.columnar import ColumnarDecoder
+from stream_tatsi.formats.messages.decoder import Decoder, Rejection
 from stream_tatsi.formats.messages.encoder import output_messages
 from stream_tatsi.formats.messages.framed.shapes import Write
 from stream_tatsi.formats.messages.framed.wire import Unframer, format_named, framing, schema_of
 from stream_tatsi.formats.messages.schemas import OutputKey, OutputValue
+from stream_tatsi.service.kafka.interface import Record
 from stream_tatsi.service.remote.registry import SchemaRegistry
 from stream_tatsi.settings import Settings
+
+_DECODING_A_TURN = 1.0  # seconds, for when many schemas have to be asked for
 
 
 class Codecs:
@@ -25,7 +32,26 @@ class Codecs:
         self.registry = SchemaRegistry(settings.registry) if names else None
         name = settings.input.format
         self.decoder = Decoder(settings, Unframer(name, self.registry) if self.registry and name != "json" else None)
+        suited = ColumnarDecoder.suits(settings.input)
+        self._columnar = ColumnarDecoder(self.decoder, settings.input, settings.sensors.max_count) if suited else None
         self._writers: dict[type[BaseModel], Write] = {}
+
+    def decode(self, records: Sequence[Record], rejections: list[Rejection]) -> tuple[Deliveries, int]:
+        """The readings of the first records, and how many of those there are. A `RegistryError` if there are none."""
+        if self._columnar is not None:
+            return self._columnar.decode(records, rejections), len(records)
+        rows: list[Reading] = []
+        until = self.registry and monotonic() + _DECODING_A_TURN
+        for done, record in enumerate(records):
+            if until and done and monotonic() > until:
+                return Deliveries.of(rows), done
+            try:
+                self.decoder.decode(record.value, record.key, record.timestamp, record.offset, rows, rejections)
+            except RegistryError:
+                if done:
+                    return Deliveries.of(rows), done
+                raise
+        return Deliveries.of(rows), len(records)
 
     def _subjects(self) -> dict[type[BaseModel], str]:
         output, topic = self._settings.output, self._settings.kafka.output_topic

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_tatsi.arrays import Ints
+from stream_tatsi.arrays import Array, Ints
 from stream_tatsi.engine.time.slots import to_ms
 
 # As seconds this is the year 5138; as milliseconds, 1973.
@@ -18,6 +18,12 @@ def epoch_ms(number: float) -> int:
     if not abs(number) < _LARGEST:
         raise ValueError("the time is not a finite epoch time")
     return round(number if abs(number) >= MILLISECONDS_FROM else number * 1000)
+
+
+def numbers_ms(numbers: Array) -> Array:
+    """As `epoch_ms`, with NaN for what is no time."""
+    sizes = np.abs(numbers)
+    return np.rint(numbers * np.where(sizes < MILLISECONDS_FROM, 1000, np.where(sizes < _LARGEST, 1, np.nan)))
 
 
 def moment_ms(value: Any, zone: tzinfo) -> int:
@@ -38,6 +44,5 @@ def column_ms(values: Any, zone: tzinfo) -> Ints:
     if column.dtype.kind == "M" and not np.isnat(column).any():
         return column.astype("datetime64[ms]").astype(np.int64)
     if column.dtype.kind in "iuf" and (np.abs(column) < _LARGEST).all():
-        numbers = column.astype(np.float64)
-        return np.rint(np.where(np.abs(numbers) >= MILLISECONDS_FROM, numbers, numbers * 1000)).astype(np.int64)
+        return numbers_ms(column.astype(np.float64)).astype(np.int64)
     return np.array([moment_ms(value, zone) for value in values], np.int64)

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -43,8 +44,32 @@ class Rejection(NamedTuple):
     row: str | None = None  # the same for a row that is sent again; None where there is no sensor and time to tell by
 
 
-def _number(text: str) -> float | None:
+@dataclass(slots=True)
+class Message:
+    """One whose items are being read."""
+
+    value: bytes | None
+    key: bytes | None
+    record_ms: int
+    offset: int
+    several: bool  # whether they came as an array
+    bad: int = 0  # readings so far
+
+    def unreported(self) -> list[Rejection]:
+        if (more := self.bad - MAX_REJECTIONS) <= 0:
+            return []
+        return [Rejection("more_bad_items", f"{more} more items are bad", self.offset, self.value, more)]
+
+
+Item = tuple[Any, Any, int]  # with the object around it, and its position there
+
+
+def number_in(text: str) -> float | None:
     return float(text.replace(",", ".")) if len(text) <= _LONGEST_TEXT and _NUMBER.fullmatch(text) else None
+
+
+def lane_of(label: object) -> int:
+    return lane_number(str(label)[:_LONGEST_TEXT])
 
 
 class Decoder:
@@ -64,33 +89,52 @@ class Decoder:
     ) -> None:  # fmt: skip
         """Append one message's readings, and what is wrong with it. A `RegistryError` leaves both as they were."""
         try:
-            items, several = self._items(self._parsed(value))
+            items, several = self.items_in(value)
             if self._unframer and self._rules.sensor_from_key and key and is_framed(key):
                 key = self._fields.id_in_key(self._unframer.key(key))
         except BadMessageError as error:
             rejections.append(Rejection(error.args[0], error.args[1], offset, value))
             return
-        bad, standard = 0, self._fields.are_standard
-        for at, (item, around, position) in enumerate(items):
-            if standard and type(item) is dict and "speed" in item:
-                try:
-                    readings.append(self._reading(item, record_ms, offset))
-                    continue
-                except BadMessageError:
-                    pass  # the general way finds the same fault, and reports it
-            places, shown = self._fields.places(item, around, position), None
-            for number, place in enumerate(places, 1):
-                try:
-                    readings.append(self._placed_reading(place, key, record_ms, offset))
-                except BadMessageError as error:
-                    if (bad := bad + 1) <= MAX_REJECTIONS:
-                        reason, detail = error.args
-                        where = f"item {at}: " * several + f"lane {number}: " * (len(places) > 1)
-                        shown = shown or (json.dumps(item).encode() if several else value)
-                        row = self._row(place, key, record_ms)
-                        rejections.append(Rejection(reason, where + detail, offset, shown, row=row))
-        if (more := bad - MAX_REJECTIONS) > 0:
-            rejections.append(Rejection("more_bad_items", f"{more} more items are bad", offset, value, more))
+        message = Message(value, key, record_ms, offset, several)
+        for at, item in enumerate(items):
+            self.read_item(message, at, item, readings, rejections)
+        rejections += message.unreported()
+
+    def read_item(
+        self, message: Message, at: int, found: Item, readings: list[Reading], rejections: list[Rejection]
+    ) -> None:
+        """Append the readings of the message's item number `at`, and what is wrong with them."""
+        item, key, record_ms, offset = found[0], message.key, message.record_ms, message.offset
+        if self._fields.are_standard and type(item) is dict and "speed" in item:
+            try:
+                return readings.append(self._reading(item, record_ms, offset))
+            except BadMessageError:
+                pass  # the general way finds the same fault, and reports it
+        places, shown = self._fields.places(*found), None
+        for number, place in enumerate(places, 1):
+            try:
+                readings.append(self._placed_reading(place, key, record_ms, offset))
+            except BadMessageError as error:
+                message.bad += 1
+                if message.bad <= MAX_REJECTIONS:
+                    reason, detail = error.args
+                    where = f"item {at}: " * message.several + f"lane {number}: " * (len(places) > 1)
+                    shown = shown or (json.dumps(item).encode() if message.several else message.value)
+                    row = self._row(place, key, record_ms)
+                    rejections.append(Rejection(reason, where + detail, offset, shown, row=row))
+        return None
+
+    def sensor_id(self, raw: str | int) -> str | None:
+        """None for one that is empty or too long."""
+        sensor = str(raw).strip()
+        return sensor if 0 < len(sensor) <= self._rules.max_id_length else None
+
+    def sole_moment(self, text: str) -> float:
+        """NaN for a text that is no time, or that the clock showed twice."""
+        with suppress(ValueError, OverflowError):
+            first, second = self._both_passes(text)
+            return first if first == second else math.nan
+        return math.nan
 
     def as_text(self, value: bytes | None) -> str:
         """A message for a person to read."""
@@ -124,8 +168,9 @@ class Decoder:
                 return inner
         return parsed
 
-    def _items(self, parsed: Any) -> tuple[list[tuple[Any, Any, int]], bool]:
-        """Each with the object around it and its position there; and whether they came as an array."""
+    def items_in(self, value: bytes | None) -> tuple[list[Item], bool]:
+        """And whether they came as an array. Raises `BadMessageError` for a message that is bad as a whole."""
+        parsed = self._parsed(value)
         outer, path = parsed if isinstance(parsed, list) else [parsed], self._rules.readings_field
         if not path:
             return [(item, None, 0) for item in outer], outer is parsed
@@ -156,12 +201,12 @@ class Decoder:
         if count == 0 or is_null or not self._fields.are_valid(place):
             fields["speed"] = -1  # no reading, whatever stood there
         reading = self._reading(fields, record_ms, offset)
-        return Reading(*reading[:5], count, 0 if lane is None else lane_number(str(lane)[:_LONGEST_TEXT]))
+        return Reading(*reading[:5], count, 0 if lane is None else lane_of(lane))
 
     def _count(self, count: Any) -> float:
         if count is None or count == "":
             return 1
-        number = _number(count) if isinstance(count, str) else count
+        number = number_in(count) if isinstance(count, str) else count
         if number is None or type(number) not in (int, float) or not abs(number) < 1e18:
             raise BadMessageError("bad_count", f"{self._rules.count_field or 'count'} must be a finite number")
         return max(float(number), 0)
@@ -171,16 +216,14 @@ class Decoder:
             checked = self._validate(fields)
         except ValidationError as error:
             raise self._explain(error) from None
-        sensor, moment, speed = str(checked["sensor_id"]).strip(), checked["timestamp"], checked["speed"]
-        if not 0 < len(sensor) <= self._rules.max_id_length:
+        sensor, moment, speed = self.sensor_id(checked["sensor_id"]), checked["timestamp"], checked["speed"]
+        if sensor is None:
             raise BadMessageError("bad_sensor_id", f"an id has 1 to {self._rules.max_id_length} characters")
-        if isinstance(speed, str) and ((speed := _number(speed)) is None or not math.isfinite(speed)):
+        if isinstance(speed, str) and ((speed := number_in(speed)) is None or not math.isfinite(speed)):
             raise BadMessageError("bad_speed", f"{self._fields.paths['speed']} must be a finite number")
         try:
             if not isinstance(moment, str):
                 return Reading(sensor, epoch_ms(moment), speed, offset, record_ms)
-            if len(moment) > _LONGEST_TEXT:
-                raise ValueError("the time is too long")
             first, second = self._passes(moment)
         except (ValueError, OverflowError) as error:
             raise BadMessageError("bad_timestamp", str(error)) from None
@@ -204,9 +247,11 @@ class Decoder:
 
     def _both_passes(self, text: str) -> tuple[int, int]:
         """The moment meant, as first and as second pass of a repeated hour. Mostly they are the same."""
+        if len(text) > _LONGEST_TEXT:
+            raise ValueError("the time is too long")
         if self._rules.time_format:
             moment = datetime.strptime(text.strip(), self._rules.time_format)
-        elif not re.match(COMPACT, text) and (number := _number(text)) is not None:
+        elif not re.match(COMPACT, text) and (number := number_in(text)) is not None:
             return epoch_ms(number), epoch_ms(number)
         else:
             try:

@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections.abc import Sequence
-from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,10 @@ from stream_tatsi.arrays import Ints, State
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.outcomes import Outcome
-from stream_tatsi.engine.readings import Deliveries, Reading
 from stream_tatsi.engine.refits import Launch
 from stream_tatsi.engine.time.clock import Sorted
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.engine.time.watermark import Act, Decision, Watermark
-from stream_tatsi.errors import RegistryError
 from stream_tatsi.formats.messages.decoder import Rejection
 from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka.interface import Record
@@ -31,7 +28,6 @@ log = logging.getLogger(__name__)
 
 _CELLS_A_TURN = 20_000  # a backlog is worked off in turns, so that the consumer keeps polling
 _MOST_WAITING = 500_000
-_DECODING_A_TURN = 1.0  # seconds, for when many schemas have to be asked for
 
 
 class Outlets(NamedTuple):
@@ -121,28 +117,14 @@ class Shard:
 
     def take(self, partition: int, records: Sequence[Record], quietly: bool = False) -> int:
         """Returns how many it took, which is at least one: it raises `RegistryError` if it can take none."""
-        rows: list[Reading] = []
         rejections: list[Rejection] = []
-        taken = self._decode(records, rows, rejections)
+        deliveries, taken = self._codecs.decode(records, rejections)
         self.offsets[partition] = records[taken - 1].offset + 1
         self._metrics.readings.labels(Outcome.INVALID.label).inc(sum(entry.readings for entry in rejections))
         with self.lock:
-            readings = self.watermark.feed(partition, Deliveries.of(rows))
+            readings = self.watermark.feed(partition, deliveries)
         self._observe(partition, readings, quietly, rejections)
         return taken
-
-    def _decode(self, records: Sequence[Record], rows: list[Reading], rejections: list[Rejection]) -> int:
-        decode, until = self._codecs.decoder.decode, self._codecs.registry and monotonic() + _DECODING_A_TURN
-        for done, record in enumerate(records):
-            if until and done and monotonic() > until:
-                return done
-            try:
-                decode(record.value, record.key, record.timestamp, record.offset, rows, rejections)
-            except RegistryError:
-                if done:
-                    return done
-                raise
-        return len(records)
 
     def carry_out(self, decision: Decision, quietly: bool = False) -> None:
         engine = self.engine
