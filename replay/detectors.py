@@ -19,7 +19,7 @@ def slot_start(slot):
 
 
 def rounds(city, slot, reports=REPORTS):
-    """Each round's sensors, time and speeds. A sensor is silent in the slots that the city loses, and drops some more."""
+    """Each round's sensors, time and speeds. Some are lost, besides the slots that the city loses."""
     day, position = divmod(slot, SLOTS)
     random, speeds = np.random.default_rng(slot), city.speeds[:, day, position]
     for report in range(reports):

@@ -23,7 +23,7 @@ def resized(array: Array, size: int, fill: float, axis: int = 0) -> Array:
     """A copy with `size` entries along `axis`, cut short or padded with `fill`."""
     shape = list(array.shape)
     shape[axis] = size
-    result = np.full(shape, fill, array.dtype)
+    result = np.full(shape, fill, array.dtype) if fill else np.zeros(shape, array.dtype)  # zeros take no memory yet
     common = (*[slice(None)] * (axis % array.ndim), slice(min(size, array.shape[axis])))
     result[common] = array[common]
     return result

@@ -226,7 +226,7 @@ class ModelSettings(Section):
     refit_every: Duration = Field(timedelta(hours=4), gt=timedelta(0))
     """Event time between refits. A young model is refitted more often."""
     refit_allowance: Duration = timedelta(minutes=10)
-    """Event time from the start of a refit to its adoption, at least one slot."""
+    """Event time from the start of a refit to its adoption, at least one slot. Routine refits get longer."""
     threads: Count | None = Field(None, ge=1, le=256)
     """Threads for a refit; unset, the cores available, up to 8. Never changes a value."""
     seed: Count = Field(0, ge=0, lt=2**32)
@@ -242,6 +242,8 @@ class StateSettings(Section):
     """Also keep checkpoints in a compacted topic, so that any member can take over."""
     topic: Topic | None = None
     """That topic; unset, the group id followed by `.state`."""
+    upload_within: Duration = timedelta(hours=6)
+    """The longest wall-clock time between a large shard's checkpoints in that topic. Keep the input for longer."""
 
 
 class HttpSettings(Section):

@@ -216,7 +216,7 @@ class Engine:
             sensors = [sensor for sensor in named if sensor not in refused]
             rows, columns = self._rows(sensors), [named[sensor] for sensor in sensors]
             day = self.window.edit(number, len(self.roster))
-            day.speeds[:, rows], day.marks[:, rows] = spare.speeds[:, columns], spare.marks[:, columns]
+            day.speeds[:, rows], day.marks[:, rows] = spare.speeds[:, columns], spare.unpack().marks[:, columns]
             day.stamps[:, rows] = spare.stamps[:, columns]
         return bool(days)
 

@@ -6,7 +6,7 @@ from stream_tatsi.arrays import NEVER, Array, Bools, Floats, Ints, State, shaped
 from stream_tatsi.engine.estimates import BRIDGE, OBSERVED, Batch
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import PUBLISHED, Window, cell_keys
-from stream_tatsi.model.correction.intervals import SPEED
+from stream_tatsi.model.correction.intervals import SPEED, UPPER
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import Cells
 from stream_tatsi.settings import Settings
@@ -75,8 +75,9 @@ class Ledger:
             if number in self._window.days and self._window.days[number].estimates is not None:
                 estimates = self._window.edit(number, int(cells.rows.max()) + 1).estimates
                 assert estimates is not None
-                change = cells.values[mine, SPEED] - estimates[places, cells.rows[mine], SPEED]
-                moved[mine] = np.abs(change) >= self._output.min_change
+                before = estimates[places, cells.rows[mine]]
+                change = np.abs(cells.values[mine, SPEED] - before[:, SPEED])
+                moved[mine] = (change >= self._output.min_change) & (before[:, UPPER] != 0)
         methods = np.full(len(moved), BRIDGE)
         self._proposed.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, methods).pick(moved))
 

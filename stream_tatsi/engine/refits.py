@@ -8,12 +8,15 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from datetime import timedelta
 
 import numpy as np
 
 from stream_tatsi.arrays import Floats, State, shaped
+from stream_tatsi.engine.day import check_width
+from stream_tatsi.engine.tensor import Tensor
 from stream_tatsi.engine.time.slots import SlotGrid
-from stream_tatsi.engine.window import Window, as_tensor, check_width
+from stream_tatsi.engine.window import Window
 from stream_tatsi.model.live import LiveModel
 from stream_tatsi.model.refit import Fitted, RefitPlan, refit
 from stream_tatsi.settings import Settings
@@ -22,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _STEPS_A_DAY, _FEWEST_STEPS = 600, 40
 _FIRST_REFIT_SLOTS = 6
+_MATURE_DAYS, _LONGEST_LEISURE = 4, timedelta(hours=3)
 _THREAD = "stream-tatsi refit"
 
 Launch = Callable[[Callable[[], None]], object]
@@ -61,6 +65,7 @@ class Refits:
         self._settings, self._grid, self._window, self._model, self._run = settings, grid, window, model, launch
         self._every = settings.time.slots_in(settings.model.refit_every)
         self.allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
+        self._leisure = min(3 * self._every // 4, _LONGEST_LEISURE // settings.time.slot)
         self.pending: Pending | None = None
         self.born: int | None = None  # the first slot of the model's life
         self.last_start = 0
@@ -82,17 +87,20 @@ class Refits:
         if self.pending is not None or not has_news:
             return
         age, waited = closed + 1 - self.born, closed - self.last_start
-        network = self._model.fitted.network
-        new_day = network is not None and network.targets[0] != self._grid.day_of(closed + 1)
+        network, today = self._model.fitted.network, self._grid.day_of(closed + 1)
+        new_day = network is not None and network.targets[0] != today
         if waited < min(self._every, max(age // 3, _FIRST_REFIT_SLOTS)) and not new_day:
             return
-        # The network is renewed daily, unless it is young or some sensor that reports is not in it.
+        # The network is renewed daily, and at once if it is young or some sensor that reports is not in it.
         reporting = np.flatnonzero(self._model.last_reading > self.last_start)
-        renew = network is None or new_day or age < 2 * self._grid.per_day
-        if network is not None and not renew and len(reporting):
-            renew = reporting[-1] >= len(network.known) or not network.known[reporting].all()
+        urgent = network is None or age < 2 * self._grid.per_day or today not in network.targets
+        if network is not None and not urgent and len(reporting):
+            urgent = reporting[-1] >= len(network.known) or not network.known[reporting].all()
         steps = max(_STEPS_A_DAY * min(waited, self._grid.per_day) // self._grid.per_day, _FEWEST_STEPS)
-        self._start(closed, closed + 1 + self.allowance, steps, bool(renew))
+        # Other refits change little, so they get longer. A replay then goes on beside them, and seldom waits.
+        unhurried = not urgent and self._settings.model.correction and age >= _MATURE_DAYS * self._grid.per_day
+        allowance = max(self.allowance, self._leisure * unhurried)
+        self._start(closed, closed + 1 + allowance, steps, bool(urgent or new_day))
 
     def holds_up(self, slot: int) -> bool:
         """Whether closing this slot has to wait for the refit."""
@@ -140,11 +148,9 @@ class Refits:
         def work() -> None:
             try:
                 started, fitted = time.perf_counter(), earlier
-                speeds, days = as_tensor(self._grid, pending.days, pending.sensors)
-                if len(days):
-                    fitted = refit(
-                        earlier, speeds, days, pending.plan, self._settings.model, self._settings.input.ten_kmh
-                    )
+                tensor, settings = Tensor(self._grid, pending.days, pending.sensors), self._settings
+                if len(tensor.days):
+                    fitted = refit(earlier, tensor, tensor.days, pending.plan, settings.model, settings.input.ten_kmh)
                 pending.result.set_result((fitted, time.perf_counter() - started))
             except Exception as error:
                 pending.result.set_exception(error)

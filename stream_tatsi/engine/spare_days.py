@@ -5,8 +5,9 @@ import json
 import numpy as np
 
 from stream_tatsi.arrays import Array, State, frozen, shaped, state_of
+from stream_tatsi.engine.day import Day, check_width
 from stream_tatsi.engine.time.slots import SlotGrid
-from stream_tatsi.engine.window import Day, Window, check_width
+from stream_tatsi.engine.window import Window
 
 
 class SpareDays:

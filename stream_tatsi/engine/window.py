@@ -4,12 +4,12 @@ Past days are shared with refits and checkpoints without copying; a late reading
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import NEVER, Array, Floats, Ints, State, frozen, resized, shaped, state_of, thawed
+from stream_tatsi.arrays import NEVER, Array, Floats, Ints, State, frozen, state_of
+from stream_tatsi.engine.day import Day, check_width
 from stream_tatsi.engine.time.slots import SlotGrid
 
 # A cell's mark: how often it has been published, whether it has several readings, and whether it was screened.
@@ -27,56 +27,12 @@ def key_cells(keys: Ints) -> tuple[Ints, Ints]:
     return keys & (1 << _ROW_BITS) - 1, keys >> _ROW_BITS
 
 
-def _has_readings(speeds: Floats) -> bool:
-    """The first slot mostly settles it."""
-    return not (np.isnan(speeds[0]).all() and np.isnan(speeds).all())
-
-
 class Stored(NamedTuple):
     """Some cells of the window."""
 
     speeds: Floats
     marks: Array
     stamps: Array
-
-
-@dataclass
-class Day:
-    """Each array is [slot, sensor]."""
-
-    speeds: Floats  # NaN without a reading that was believed
-    marks: Array
-    stamps: Array  # when in the slot its readings were made; see merging.py
-    estimates: Floats | None  # with a last axis (speed, lower, upper), as last published; recent days only
-
-    @classmethod
-    def blank(cls, slots: int, recent: bool) -> "Day":
-        marks, estimates = np.zeros((slots, 0), np.uint16), np.zeros((slots, 0, 3), np.float32) if recent else None
-        return cls(np.zeros((slots, 0), np.float32), marks, marks.copy(), estimates)
-
-    @classmethod
-    def restore(cls, state: State, slots: int) -> "Day":
-        speeds = shaped("a day's speeds", state["speeds"], np.float32, slots, None)
-        marks, stamps = (
-            shaped(f"a day's {name}", state[name], np.uint16, *speeds.shape) for name in ("marks", "stamps")
-        )
-        if state["estimates"] is not None:
-            shaped("a day's estimates", state["estimates"], np.float32, *speeds.shape, 3)
-        return cls(speeds, marks, stamps, state["estimates"])
-
-    @property
-    def has_readings(self) -> bool:
-        return _has_readings(self.speeds)
-
-    def widen(self, sensors: int) -> None:
-        self.speeds = resized(self.speeds, sensors, np.nan, axis=1)
-        self.marks, self.stamps = resized(self.marks, sensors, 0, axis=1), resized(self.stamps, sensors, 0, axis=1)
-        if self.estimates is not None:
-            self.estimates = resized(self.estimates, sensors, np.nan, axis=1)
-
-    def freeze(self) -> None:
-        for array in (self.speeds, self.marks, self.stamps):
-            frozen(array)
 
 
 class Window:
@@ -100,6 +56,7 @@ class Window:
         for number, day in self.days.items():
             if not today - self._recent <= number <= today:
                 day.estimates = None
+                day.pack()
         return {number: self.days.pop(number) for number in list(self.days) if not self.covers(number)}
 
     def edit(self, number: int, sensors: int) -> Day:
@@ -107,9 +64,7 @@ class Window:
         day = self.days.get(number)
         if day is None:
             day = self.days[number] = Day.blank(len(self._grid.positions(number)), number >= self.today - self._recent)
-        if day.speeds.shape[1] < sensors:
-            day.widen(sensors)
-        day.speeds, day.marks, day.stamps = thawed(day.speeds), thawed(day.marks), thawed(day.stamps)
+        day.thaw(sensors)
         return day
 
     def by_day(self, slots: Ints) -> Iterator[tuple[int, Ints | slice, Ints]]:
@@ -130,7 +85,7 @@ class Window:
         stored = Stored(np.full(len(rows), np.nan, np.float32), *np.zeros((2, len(rows)), np.uint16))
         for number, mine, places in self.by_day(slots):
             if (day := self.days.get(number)) is not None:
-                inside = rows[mine] < day.speeds.shape[1]
+                inside = rows[mine] < day.unpack().speeds.shape[1]
                 which, cells = np.arange(len(rows))[mine][inside], (places[inside], rows[mine][inside])
                 for column, source in zip(stored, (day.speeds, day.marks, day.stamps), strict=True):
                     column[which] = source[cells]
@@ -181,14 +136,16 @@ class Window:
             day, rest = self.edit(self.today, 0), slice(slot - self._grid.first_slot(self.today), None)
             day.speeds[rest], day.marks[rest], day.stamps[rest] = np.nan, 0, 0
             if day.estimates is None:
-                day.estimates = np.full((*day.speeds.shape, 3), np.nan, np.float32)
-            day.estimates[rest] = np.nan
+                day.estimates = np.zeros((*day.speeds.shape, 3), np.float32)
+            day.estimates[rest] = 0
 
     def forget_published(self) -> None:
         for day in self.days.values():
-            day.marks = day.marks & np.uint16(MERGED | SCREENED)
-            if day.estimates is not None:
-                day.estimates[:] = np.nan
+            day.marks = day.unpack().marks & np.uint16(MERGED | SCREENED)
+            if day.estimates is None:
+                day.pack()
+            else:
+                day.estimates[:] = 0
 
     def snapshot(self) -> list[tuple[int, Floats]]:
         """Each day's speeds, never to change."""
@@ -205,24 +162,3 @@ class Window:
             self.days[int(number)] = day = Day.restore(stored, len(self._grid.positions(int(number))))
             check_width(day.speeds, sensors)
         self.roll(state["today"])
-
-
-def check_width(speeds: Floats, sensors: int) -> None:
-    shaped("a day's speeds", speeds, np.float32, None, min(speeds.shape[1], sensors))
-
-
-def as_tensor(grid: SlotGrid, days: list[tuple[int, Floats]], sensors: int) -> tuple[Floats, Ints]:
-    """[sensor, day, position] for the days that have readings, and their numbers.
-
-    Where the clock repeats an hour, its second pass is the one that is modelled.
-    """
-    kept = [(number, speeds) for number, speeds in days if _has_readings(speeds)]
-    tensor = np.empty((sensors, len(kept), grid.per_day), np.float32)
-    for at, (number, speeds) in enumerate(kept):
-        if len(speeds) == grid.per_day:
-            tensor[: speeds.shape[1], at], tensor[speeds.shape[1] :, at] = speeds.T, np.nan
-        else:
-            tensor[:, at] = np.nan
-            for position, column in zip(grid.positions(number), speeds, strict=True):
-                np.copyto(tensor[: len(column), at, position], column, where=~np.isnan(column))
-    return tensor, np.array([number for number, _ in kept], np.int64)

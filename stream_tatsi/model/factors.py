@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, shaped
+from stream_tatsi.model.history import History, blocks
 from stream_tatsi.model.network import profiles
-from stream_tatsi.model.numerics.compiled import thread_count
+from stream_tatsi.model.numerics.compiled import in_threads, thread_count
 from stream_tatsi.model.tatsi.descent import (
     HIGHEST_POWER,
     LOWEST_POWER,
@@ -19,7 +20,7 @@ from stream_tatsi.model.tatsi.descent import (
 )
 from stream_tatsi.model.tatsi.holdout import Holdout
 from stream_tatsi.model.tatsi.losses import LOSSES
-from stream_tatsi.model.tatsi.nmu import Solver, observed_counts
+from stream_tatsi.model.tatsi.nmu import Solver
 from stream_tatsi.settings import ModelSettings
 
 COLD_ITERATIONS, WARM_ITERATIONS, _TRIAL_ITERATIONS = 60, 2, 4
@@ -27,6 +28,8 @@ _EFFORT_ALONE = 3  # times as many warm iterations where TATSI's values are publ
 _HOLD_ONE_IN = 25
 _FEWEST_HELD_OUT = 30
 _TOLERANCE = 1e-5
+_SAMPLE, _GOLDEN = 4096, 0.618_033_988_75  # sensors, spread evenly over the rows
+_ROW_ITERATIONS, _NEW_ROW_ITERATIONS, _DAY_ITERATIONS = 4, 24, 8
 
 
 @dataclass(frozen=True)
@@ -61,27 +64,66 @@ class Factors:
 
 
 def fit_factors(
-    speeds: Floats,
+    history: History,
     days: Ints,
     earlier: Factors | None,
     settings: ModelSettings,
     retune: bool,
     iterations: int = WARM_ITERATIONS,
 ) -> Factors:
-    """TATSI on the window, from where the last fit ended. With `retune`, lambda may move one step."""
-    warm = earlier is not None and earlier.sensor.shape[1] == settings.rank
-    if earlier is not None and warm:
+    """TATSI on the window, from where the last fit ended. With `retune`, lambda may move one step.
+
+    A few thousand sensors settle the day and slot factors. Each of the others then needs only its own row solved.
+    """
+    earlier = earlier if earlier is not None and earlier.sensor.shape[1] == settings.rank else None
+    if history.shape[0] <= _SAMPLE:
+        return _fit_together(history[:, :], days, earlier, settings, retune, iterations)
+    rows, part = _sample(_reporting(history)), None
+    if earlier is not None and len(known := rows[rows < len(earlier.sensor)]):
+        part = replace(earlier, sensor=earlier.sensor[known], observed=earlier.observed[known])
+    fit = _fit_together(history[rows, :], days, part, settings, retune, iterations)
+    sensor = np.tile(fit.sensor.mean(axis=0), (history.shape[0], 1))
+    was_observed = np.zeros(len(sensor), np.bool_)
+    if earlier is not None and part is not None:  # the fit has rescaled each component
+        growth = fit.sensor[: len(known)].mean(axis=0) / part.sensor.mean(axis=0)
+        sensor[: len(earlier.sensor)], was_observed[: len(earlier.sensor)] = earlier.sensor * growth, earlier.observed
+    sensor[rows], was_observed[rows] = fit.sensor, fit.observed
+
+    def solve(span: tuple[int, int]) -> Bools:
+        solver = Solver(history[slice(*span), :], settings.rank, LOSSES[settings.loss], 1)
+        observed: Bools = solver.counts[0] > 0
+        steps = _NEW_ROW_ITERATIONS if (observed & ~was_observed[slice(*span)]).any() else _ROW_ITERATIONS
+        solver.refine([sensor[slice(*span)], fit.day, fit.slot], 0, fit.regularization, steps)
+        return observed
+
+    threads = thread_count(settings.threads)
+    observed = np.concatenate(in_threads(solve, blocks(history, threads), threads))
+    fill_unseen(sensor, observed)
+    return replace(fit, sensor=sensor, observed=observed)
+
+
+def fit_last_day(history: History, days: Ints, earlier: Factors, settings: ModelSettings) -> Factors:
+    """Only the last day's row. A few hours' readings are too small a part of the window to move the other factors."""
+    rows = _sample(np.flatnonzero(earlier.observed))
+    solver = Solver(history[rows, -1:], settings.rank, LOSSES[settings.loss], 1)
+    day = earlier.day_rows(days)
+    solver.refine([earlier.sensor[rows], day[-1:], earlier.slot], 1, earlier.regularization, _DAY_ITERATIONS)
+    return replace(earlier, day=day, days=days)
+
+
+def _sample(rows: Ints) -> Ints:
+    """Much the same ones from day to day, whichever of them come and go."""
+    return np.sort(rows[np.argsort(rows * _GOLDEN % 1)[:_SAMPLE]])
+
+
+def _fit_together(
+    speeds: Floats, days: Ints, earlier: Factors | None, settings: ModelSettings, retune: bool, iterations: int
+) -> Factors:
+    if earlier is not None:
         before = [earlier.sensor, earlier.day_rows(days), earlier.slot]
         start = first_factors(speeds.shape, settings.rank, 0, settings.seed, before)
-        newcomers = observed_counts(speeds)[0] > 0
-        newcomers[: len(earlier.observed)] &= ~earlier.observed
     else:
-        start = first_factors(speeds.shape, settings.rank, float(np.nanmean(speeds[:, -1])), settings.seed)
-    # A young model is still far from settled, and its small tensor makes iterations cheap.
-    least = max(WARM_ITERATIONS, 16 // len(days)) * (1 if settings.correction else _EFFORT_ALONE)
-    iterations = max(iterations, least) if warm else COLD_ITERATIONS
-    if warm and newcomers.any():
-        iterations = max(iterations, 10)
+        start = first_factors(speeds.shape, settings.rank, _level(speeds), settings.seed)
 
     holdout = None
     if settings.regularization == "auto":
@@ -90,6 +132,12 @@ def fit_factors(
             holdout.put_back(speeds)
             holdout = None
     solver = Solver(speeds, settings.rank, LOSSES[settings.loss], thread_count(settings.threads))
+    observed = solver.counts[0] > 0
+    # A young model is still far from settled, and its small tensor makes iterations cheap.
+    least = max(WARM_ITERATIONS, 16 // len(days)) * (1 if settings.correction else _EFFORT_ALONE)
+    iterations = COLD_ITERATIONS if earlier is None else max(iterations, least)
+    if earlier is not None and observed.sum() > (observed[: len(earlier.observed)] & earlier.observed).sum():
+        iterations = max(iterations, 10)  # for the newcomers
     chosen = (earlier.regularization if earlier else 0) or first_lambda(solver)
     value = chosen if settings.regularization == "auto" else settings.regularization
     start = eased(solver, start, iterations)  # each refit has new slots to reach
@@ -100,11 +148,25 @@ def fit_factors(
     if holdout is not None:
         holdout.put_back(speeds)
     sensor, day, slot = result.factors
-    fill_unseen(sensor, solver.counts[0] > 0)
+    fill_unseen(sensor, observed)
     fill_unseen(day, solver.counts[1] > 0)
     _fill_between(slot, solver.counts[2] > 0)
-    observed = solver.counts[0] > 0
     return Factors(sensor, day, slot, days, observed, result.regularization, result.iterations, result.loss)
+
+
+def _level(speeds: Floats) -> float:
+    """The mean speed of the last day that has any."""
+    return next(float(np.nanmean(day)) for day in speeds.swapaxes(0, 1)[::-1] if not np.isnan(day).all())
+
+
+def _reporting(history: History) -> Ints:
+    """Sensors with readings on the last day. If they are few, the day before is asked too, and so on."""
+    found = np.zeros(history.shape[0], np.bool_)
+    for day in reversed(range(history.shape[1])):
+        found |= ~np.isnan(history[:, day : day + 1]).all(axis=(1, 2))
+        if found.sum() >= _SAMPLE:
+            break
+    return np.flatnonzero(found)
 
 
 def _fill_between(slot_factor: Floats, seen: Bools) -> None:

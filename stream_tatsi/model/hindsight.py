@@ -131,7 +131,7 @@ def _contexts(
         else:  # or TATSI would have seen the very cells that the corrector practises on
             factors, matrices = _factorise(np.ascontiguousarray(tensor[:, ~unseen]), days[~unseen], days, model)
         left_out = unseen & (len(days) > 2)
-        network = learn_network(tensor.copy(), days, matrices, targets, ten, model.seed, threads, left_out)
+        network = learn_network(tensor, days, matrices, targets, ten, model.seed, threads, left_out)
         for target, day in enumerate(targets):
             slots = np.flatnonzero(places[:, 0] == day)
             tatsi = Components.of(factors.sensor, factors.day_rows(np.array([day]))[0], factors.slot)
@@ -160,9 +160,9 @@ def complete(
     per_day, ten, seed = tensor.shape[2], settings.input.ten_kmh, settings.model.seed
     correct, scales = settings.model.correction, Scales.of(per_day, ten)
 
-    def cases_of(i: int, cells: Ints, shortest: int = 1) -> Cases:
+    def cases_of(i: int, seen: Ints, cells: Ints, shortest: int = 1) -> Cases:
         pretence = Pretence(cells[:, _DARK] > 0, shortest, not correct)
-        cases, seen = intervals.new_cases(len(cells), features.BRIDGE_WIDTH), np.flatnonzero(~np.isnan(speeds[i]))
+        cases = intervals.new_cases(len(cells), features.BRIDGE_WIDTH)
         _fill_cases(contexts[i].astype(np.float32), speeds[i], seen, cells, scales, pretence, cases)
         return cases
 
@@ -173,7 +173,7 @@ def complete(
     for i, own in enumerate(speeds):
         steps.add(np.diff(seen := np.flatnonzero(own == own)))
         cells = _pretended_gaps(own, seen, -(-_EXAMPLES // len(speeds)), 3 * per_day // 2, dark, seed, i)
-        examples, guesses = cases_of(i, cells)
+        examples, guesses = cases_of(i, seen, cells)
         # Whole stretches are kept for calibration: cells next to a trained one would flatter it.
         check = (cells[:, _SLOT] // max(per_day // 4, 1) + i) % _CHECK_ONE_IN == 0
         training.append(packed(examples[~check]))
@@ -191,7 +191,7 @@ def complete(
     result, shortest = np.full((*speeds.shape, 3), np.nan, np.float32), steps.shortest if correct else 1
     for i, own in enumerate(speeds):
         cells = _real_gaps(own)
-        examples, guesses = cases_of(i, cells, shortest)
+        examples, guesses = cases_of(i, np.flatnonzero(own == own), cells, shortest)
         outputs = corrector.apply(examples, correct)
         result[i, cells[:, _SLOT]] = intervals.estimate(guesses, outputs, calibration, ten, limits, len(speeds))
     return result

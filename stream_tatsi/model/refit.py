@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints, State, state_of
+from stream_tatsi.arrays import Array, Ints, State, state_of
 from stream_tatsi.errors import DamagedCheckpointError
 from stream_tatsi.model.correction import features
 from stream_tatsi.model.correction.corrector import Corrector, Features
 from stream_tatsi.model.correction.practice import restored_examples
-from stream_tatsi.model.factors import Factors, fit_factors
+from stream_tatsi.model.factors import Factors, fit_factors, fit_last_day
+from stream_tatsi.model.history import History
 from stream_tatsi.model.network.daily import Network, learn_network
 from stream_tatsi.model.numerics.compiled import in_threads, thread_count
 from stream_tatsi.settings import ModelSettings
+
+_DAYS_OF_ITERATION, _MOST_ITERATIONS = 140, 16  # of TATSI at a renewal: a longer window has more of its past settled
 
 
 @dataclass(frozen=True)
@@ -70,16 +73,21 @@ class RefitPlan:
         return cls(live, bridge, state["steps"], state["slot"], state["today"], state["renew_network"])
 
 
-def refit(model: Fitted, speeds: Floats, days: Ints, plan: RefitPlan, settings: ModelSettings, ten: float) -> Fitted:
-    """The next model. `speeds` is overwritten. The same arguments always give the same result."""
+def refit(model: Fitted, history: History, days: Ints, plan: RefitPlan, settings: ModelSettings, ten: float) -> Fitted:
+    """The next model. The same arguments always give the same result."""
     threads, seed = thread_count(settings.threads), [settings.seed, plan.slot]
 
     def learn_the_roads() -> dict[str, Any]:
-        factors = fit_factors(speeds, days, model.factors, settings, plan.renew_network)
+        earlier = model.factors
+        # Where TATSI's values are published as they are, every refit is a whole one.
+        if earlier and earlier.sensor.shape[1] == settings.rank and settings.correction and not plan.renew_network:
+            return {"factors": fit_last_day(history, days, earlier, settings)}
+        iterations = min(_DAYS_OF_ITERATION // len(days), _MOST_ITERATIONS) * plan.renew_network
+        factors = fit_factors(history, days, earlier, settings, plan.renew_network, iterations)
         if not plan.renew_network:
             return {"factors": factors}
         targets, matrices = np.array([plan.today, plan.today + 1]), [factors.sensor, factors.day, factors.slot]
-        network = learn_network(speeds, days, matrices, targets, ten, settings.seed, threads)
+        network = learn_network(history, days, matrices, targets, ten, settings.seed, threads)
         return {"factors": factors, "network": network}
 
     def train_the_correctors() -> dict[str, Any]:
@@ -90,12 +98,12 @@ def refit(model: Fitted, speeds: Floats, days: Ints, plan: RefitPlan, settings: 
 
     roads, correctors = in_threads(lambda job: job(), [learn_the_roads, train_the_correctors], threads)
     fitted = replace(model, **roads, **correctors)
-    if not _is_finite(fitted.state()):  # every later refit would start from it
-        raise FloatingPointError("the refit gave numbers that are not finite")
+    if not _is_finite([part for name, part in fitted.state().items() if name in roads | correctors]):
+        raise FloatingPointError("the refit gave numbers that are not finite")  # later ones would start from them
     return fitted
 
 
 def _is_finite(part: Any) -> bool:
-    if isinstance(part, dict):
-        return all(map(_is_finite, part.values()))
+    if isinstance(part, dict | list):
+        return all(map(_is_finite, part.values() if isinstance(part, dict) else part))
     return not (isinstance(part, np.ndarray) and part.dtype.kind == "f") or bool(np.isfinite(part).all())

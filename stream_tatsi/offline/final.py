@@ -12,8 +12,8 @@ from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.merging import merge, parts_of
 from stream_tatsi.engine.screening.records import FLICKERS, NOISY, NOISY_FROM, REASONS, SOUND, STUCK
 from stream_tatsi.engine.screening.screen import Screen
+from stream_tatsi.engine.tensor import Tensor
 from stream_tatsi.engine.time.slots import SlotGrid
-from stream_tatsi.engine.window import as_tensor
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.hindsight import complete
@@ -112,8 +112,8 @@ def final_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator
         tables = [(day, speeds[:, rows]) for day, speeds in tables]
         speeds = np.ascontiguousarray(np.concatenate([speeds for _, speeds in tables]).T)
         places = np.array([(day, position) for day in wide for position in grid.positions(day).tolist()])
-        tensor, days = as_tensor(grid, tables, len(rows))
-        values = complete(speeds, tensor, days, places, feed.settings, lambda: progress(next(shares)))
+        tensor = Tensor(grid, tables, len(rows))
+        values = complete(speeds, tensor[:, :], tensor.days, places, feed.settings, lambda: progress(next(shares)))
         for day in written:
             slots = np.arange(max(grid.first_slot(day), span.start), min(grid.first_slot(day + 1), span.stop))
             at = slots - grid.first_slot(wide.start)

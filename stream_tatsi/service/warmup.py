@@ -10,12 +10,19 @@ from stream_tatsi.engine.readings import Deliveries
 from stream_tatsi.engine.time.watermark import Act, Decision, Watermark
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.live import run_through
+from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.liveness import Interrupted, Liveness
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
 _SAY_AFTER = 4.0  # seconds
+
+
+class Sample:
+    partition = offset = timestamp = 0
+    key: bytes | None = None
+    value: bytes | None = b"[]"
 
 
 def exercise(settings: Settings) -> None:
@@ -33,6 +40,7 @@ def exercise(settings: Settings) -> None:
     )
     for act in (Act.START, Act.CATCH_UP):
         watermark.carry_out(Decision(act, [0], int(late.times[0])))
+    Codecs(feed.settings).decode([Sample()], [])
     if engine.refits.pending is not None:
         engine.refits.pending.result.exception()
 

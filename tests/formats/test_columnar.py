@@ -49,6 +49,34 @@ def test_columns_hold_what_the_plain_decoder_finds(values, pair):
     assert_same(values, *pair)
 
 
+def test_no_damage_to_a_message_makes_the_two_decoders_differ():
+    random, pair = np.random.default_rng(0), decoders(RULES[1])
+    item = '{"sensor_id": "a\\"b","timestamp":1543238584.5,"speed":-0.25, "x":"é","y":null,"n":10,"l":1,"speed":4}'
+    pieces = [bytes([byte]) for byte in b'{}[]",:\\-.09e \n\0\xff'] + [b"", b"1" * 14, b"true", b"\\ud800", b"NaN"]
+    values = []
+    for sound in [item.encode(), f"[{item},{item}]".encode()] * 3000:
+        for at in random.integers(len(sound), size=random.integers(3)):
+            sound = sound[:at] + pieces[random.integers(len(pieces))] + sound[at + random.integers(2) :]
+        values.append(sound)
+    assert_same(values, *pair)
+
+
+def test_the_shortest_items_fit_the_scanners_tables():
+    assert_same([b"[" + b'{"":},' * 50_000 + b'{"":}]', b"[" + b'{"":0},' * 1500 + b"{}]"], *decoders({}))
+
+
+def test_sound_messages_never_reach_the_plain_decoder(monkeypatch):
+    plain, columnar = decoders({})
+    monkeypatch.setattr(columnar._decoder, "items_in", None)
+    items = [{"sensor_id": "ü", "timestamp": "2018-11-26T13:23:04Z", "speed": 1 / 3, "note": None}] * 2
+    assert_same([json.dumps(items, indent=1).encode(), json.dumps(items[0]).encode()], plain, columnar)
+
+
+def test_more_distinct_values_than_are_remembered_are_all_read():
+    items = [{"sensor_id": f"s{n}", "timestamp": str(10**9 + n), "speed": str(n)} for n in range(20_000)]
+    assert_same([json.dumps(items[n : n + 2000]).encode() for n in range(0, len(items), 2000)], *decoders({}))
+
+
 def test_long_arrays_keep_their_order_and_their_own_faults():
     items = [{"sensor_id": n, "timestamp": 1e9 + n, "speed": 50 if n % 2 else "?"} for n in range(3 * MAX_REJECTIONS)]
     assert_same([json.dumps(items).encode()] * 3, *decoders({}))

@@ -10,13 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_tatsi.model.correction import corrector
-from stream_tatsi.model.network import kriging, neighbours, slot_factor
+from stream_tatsi.model.network import covariance, kriging, neighbours, slot_factor
+from stream_tatsi.model.network.residuals import MISSING, STEPS, slow_means
 from stream_tatsi.model.numerics.compiled import in_threads
 from stream_tatsi.model.numerics.matmul import product
 
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def coded(residuals):
+    return np.where(np.isnan(residuals), MISSING, np.rint(STEPS * residuals).clip(-127, 127)).astype(np.int8)
 
 
 def named(terms, cues):
@@ -36,21 +41,43 @@ def test_work_comes_back_in_order():
 def test_neighbours_are_found_among_many_strangers():
     residuals = np.repeat(normal(150, 900), 2, axis=0) + normal(300, 900, seed=1)
     residuals[normal(300, 900, seed=2) > 1] = np.nan
-    names, (levels, _) = neighbours.candidates(residuals, seed=0, threads=2)
+    names, (levels, _) = neighbours.candidates(coded(residuals / 2), seed=0, threads=2)
     assert (neighbours.strongest(names, levels, 1)[0][:, 0] == np.arange(300) ^ 1).all()
+
+
+@pytest.mark.parametrize("shared", [0, 0.5, 0.95])
+@pytest.mark.parametrize("error", [0, 0.02, 0.3])
+def test_low_eigenvalues_are_raised_as_a_decomposition_would(shared, error):
+    noise = normal(20, 23, 23)
+    tables = (shared + error * (noise + noise.transpose(0, 2, 1))).clip(-1, 1)
+    tables[:, range(23), range(23)] = 1
+    values, vectors = np.linalg.eigh(tables.astype(float))
+    covariance.make_valid(tables)
+    np.testing.assert_allclose(tables, vectors * np.maximum(values, 0.02)[:, None] @ vectors.swapaxes(1, 2), atol=2e-3)
+    assert np.linalg.eigvalsh(tables).min() > 0.015
+
+
+def test_slow_means_fade_through_gaps():
+    residuals = np.where(normal(3, 500, seed=1) > 0.5, np.nan, normal(3, 500))
+    slow_means(coded(residuals), np.float32(0.8), found := np.empty((3, 500), np.int8))
+    mean = np.zeros(3)
+    for values, codes in zip(residuals.T, found.T, strict=True):
+        mean = 0.8 * mean + 0.2 * np.where(np.isnan(values), 0.8 * mean, values)
+        np.testing.assert_allclose(codes / STEPS, mean, atol=0.04)
 
 
 def test_kriging_is_the_gaussian_conditional_on_whoever_reported():
     sensors = 19
-    residuals = normal(1, 400) + normal(sensors, 400, seed=1)
+    residuals = (normal(1, 400) + normal(sensors, 400, seed=1)) / 2
     others = (np.arange(sensors)[:, None] + np.arange(1, 5)) % sensors
     ones = np.ones((sensors, 4), np.float32)
-    model = kriging.learn(residuals, np.zeros((0, 400), np.int8), others, ones, 2, ones[:, 0] / 10, 1)
+    model = covariance.learn(coded(residuals), np.zeros((0, 400), np.int8), others, ones, 2, ones[:, 0] / 10, 1)
     signals, trust = normal(2, sensors, seed=2), np.ones((2, sensors), np.float32)
     signals[0, 3] = trust[0, 3] = 0
     mean, deviation = model.estimate(kriging.Signals(signals, trust))
     for i in range(sensors):
-        table = model.covariance[i // 16, :, :, i % 16].astype(float)
+        table = np.zeros((7, 7))
+        table[np.tril_indices(7)] = table.T[np.tril_indices(7)] = model.covariance[i // 16, :, i % 16]
         assert table[0, -1] == pytest.approx(
             np.mean(np.diff(residuals[i]) * np.diff(residuals[others[i, 0]])), rel=0.05
         )
@@ -70,10 +97,10 @@ def test_the_slot_factor_is_solved_from_the_other_sensors_alone(rank):
     signal, found = normal(40, seed=3), np.empty(40, np.float32)
     slot_factor.solve(tatsi.sensor, tatsi.freedom[2], scale, 2.0, signal, np.ones(40, np.float32), found)
     loadings = tatsi.sensor.astype(float) * tatsi.freedom[2] / scale[:, None]
-    covariance = loadings @ loadings.T
+    joint = loadings @ loadings.T
     for i in range(40):
         rest = np.arange(40) != i
-        wanted = covariance[i, rest] @ np.linalg.solve(covariance[np.ix_(rest, rest)] + 2 * np.eye(39), signal[rest])
+        wanted = joint[i, rest] @ np.linalg.solve(joint[np.ix_(rest, rest)] + 2 * np.eye(39), signal[rest])
         assert found[i] == pytest.approx(wanted, abs=2e-3)
 
 

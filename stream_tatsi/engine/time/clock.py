@@ -249,7 +249,10 @@ class PartitionClock:
             names = list(self._rows)
             self._table, self._rows = self._table[known], {names[old]: row for row, old in enumerate(known.tolist())}
         rows = self._rows
-        found = np.array([rows.setdefault(sensor, len(rows)) for sensor in ids.tolist()], np.int64)
+        try:
+            return np.fromiter(map(rows.__getitem__, ids.tolist()), np.int64, len(ids))
+        except KeyError:
+            found = np.array([rows.setdefault(sensor, len(rows)) for sensor in ids.tolist()], np.int64)
         if len(rows) > len(self._table):
             self._table = np.concatenate([self._table, np.zeros(len(rows) * 9 // 8 - len(self._table), SENSOR)])
         return found

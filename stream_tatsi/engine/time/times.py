@@ -23,7 +23,8 @@ def epoch_ms(number: float) -> int:
 def numbers_ms(numbers: Array) -> Array:
     """As `epoch_ms`, with NaN for what is no time."""
     sizes = np.abs(numbers)
-    return np.rint(numbers * np.where(sizes < MILLISECONDS_FROM, 1000, np.where(sizes < _LARGEST, 1, np.nan)))
+    unit = np.where(sizes < MILLISECONDS_FROM, 1000, np.where(sizes < _LARGEST, 1, np.nan))
+    return np.asarray(np.rint(numbers * unit))
 
 
 def moment_ms(value: Any, zone: tzinfo) -> int:

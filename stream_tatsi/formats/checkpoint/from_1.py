@@ -40,8 +40,12 @@ def _with_news(contexts: Array) -> Array:
 
 
 def _network(survey: State) -> State:
-    """Its principal components have no more use."""
-    return {key: value for key, value in survey.items() if key not in ("waves", "wave_noise")}
+    """Its principal components have no more use, and of each covariance matrix only the lower half is kept."""
+    network = {key: value for key, value in survey.items() if key not in ("waves", "wave_noise")}
+    for key in ("levels", "changes"):
+        square = network[key]["covariance"]
+        network[key] = network[key] | {"covariance": square[:, *np.tril_indices(square.shape[1])].copy()}
+    return network
 
 
 def _model(tracker: State) -> State:
@@ -81,6 +85,8 @@ def _window(window: State) -> State:
         number: day | {"stamps": np.where(day["marks"] & _MERGED, 0xFFFF, 0).astype(np.uint16)}
         for number, day in window["days"].items()
     }
+    for estimates in (day["estimates"] for day in days.values() if day["estimates"] is not None):
+        estimates[np.isnan(estimates[:, :, 0])] = 0  # which now stands for none
     return window | {"days": days}
 
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats
+from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.model.network.kriging import Estimate
 from stream_tatsi.model.network.profiles import TOP
-from stream_tatsi.model.numerics.compiled import light_kernel
+from stream_tatsi.model.numerics.compiled import inner, light_kernel
+from stream_tatsi.model.numerics.matmul import padded
 
 NEIGHBOURS = 6
 _REACH_HOURS = 2.5
@@ -32,43 +33,56 @@ def look_up(past: Archive, hour: float, speeds: Floats, trust: Floats, base: Flo
 
     A cell's weight is that of its day and hour, times (1 + distance / typical distance)^-4.
     """
-    _look_up(past, hour, speeds, trust, base, np.empty((2, past.speeds[:1].size), np.float32), out)
+    room = np.empty((4, past.speeds[:1].size + NEIGHBOURS), np.float32)
+    _look_up(past, hour, speeds, trust, base, room, np.empty(NEIGHBOURS, np.int64), out)
+
+
+@inner
+def _squared(code: np.uint8, speed: np.float32) -> np.float32:
+    off = np.float32(np.int32(code & 127)) - speed
+    return off * off
 
 
 @light_kernel
 def _look_up(
-    past: Archive, hour: float, speeds: Floats, trust: Floats, base: Floats, room: Floats, out: Estimate
+    past: Archive, hour: float, speeds: Floats, trust: Floats, base: Floats, room: Floats, rows: Ints, out: Estimate
 ) -> None:
     archive, summary, likeness, neighbours, strength = past
     mean, deviation = out
     sensors, places, days = archive.shape
     here, reach = hour / 24 * places, _REACH_HOURS / 24 * places
     first, last = max(int(here - reach), 0), min(int(here + reach) + 1, places)
-    near, distance = room[0, : (last - first) * days], room[1, : (last - first) * days]
+    # Whole vectors, if the day has room for some more cells that count for nothing: odd ones out are slow.
+    size = min(padded((last - first) * days, 64), places * days)
+    start = min(first * days, places * days - size)
+    near, distance, weights_now, speeds_now = room[0, :size], room[1, :size], room[2, :NEIGHBOURS], room[3, :NEIGHBOURS]
+    near[:], total = 0, np.float32(1e-6)
     for place in range(first, last):
         closeness = np.exp(-2 * ((place - here) / reach) ** 2)
         for day in range(days):
-            near[(place - first) * days + day] = closeness * likeness[day]
+            near[place * days + day - start] = closeness * likeness[day]
+            total += near[place * days + day - start]
     cells = archive.reshape(sensors, places * days)
     zero, one = np.float32(0), np.float32(1)
     for i in range(sensors):
-        distance[:], told = 0, 0.0
+        told = 0.0
         for n in range(NEIGHBOURS):
-            j = neighbours[i, n]
-            if j < 0:
-                break
-            unit = summary[j, TOP] / np.float32(64)
-            weight = trust[j] * (strength[i, n] / strength[i, 0] * unit) ** 2
-            told = max(told, float(trust[j] * strength[i, n]))
-            now, theirs = speeds[j] / unit, cells[j, first * days : last * days]
-            for k in range(len(distance)):
-                off = np.float32(np.int32(theirs[k] & 127)) - now
-                distance[k] += weight * off * off
-        own, unit = cells[i, first * days : last * days], summary[i, TOP] / np.float32(64)
-        floor = np.float32(9) * unit * unit
-        total = inverse = np.float32(1e-6)
+            j = rows[n] = max(neighbours[i, n], 0)
+            unit, counts = summary[j, TOP] / np.float32(64), neighbours[i, n] >= 0
+            weights_now[n] = trust[j] * (strength[i, n] / strength[i, 0] * unit) ** 2 if counts else zero
+            speeds_now[n] = speeds[j] / unit
+            told = max(told, float(trust[j] * strength[i, n]) if counts else 0.0)
+        own, unit = cells[i, start:], summary[i, TOP] / np.float32(64)
+        floor, inverse = np.float32(9) * unit * unit, np.float32(1e-6)
+        # All six in one pass, which is twice as fast as a pass for each.
+        a, b, c = cells[rows[0], start:], cells[rows[1], start:], cells[rows[2], start:]
+        d, e, f = cells[rows[3], start:], cells[rows[4], start:], cells[rows[5], start:]
+        (wa, wb, wc, wd, we, wf), (sa, sb, sc, sd, se, sf) = weights_now, speeds_now
         for k in range(len(distance)):
-            total += near[k]
+            distance[k] = (
+                wa * _squared(a[k], sa) + wb * _squared(b[k], sb) + wc * _squared(c[k], sc)
+                + wd * _squared(d[k], sd) + we * _squared(e[k], se) + wf * _squared(f[k], sf)
+            )  # fmt: skip
             inverse += near[k] / (distance[k] + floor)
         typical, centre = total / inverse, base[i] / unit
         # A little weight on the base itself settles the case of no analogs at all.

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, freeze_fields, shaped, state_of
-from stream_tatsi.model.network import kriging, neighbours, profiles
+from stream_tatsi.model.history import History, blocks
+from stream_tatsi.model.network import covariance, kriging, neighbours, profiles
 from stream_tatsi.model.network.kriging import Kriging
+from stream_tatsi.model.network.residuals import MISSING, slow_means
 from stream_tatsi.model.numerics.compiled import in_threads, spans
 
 # Neighbours that kriging uses as they are now, and how many of the best also as they were a little earlier.
 _LEVELS_NOW, _LEVELS_EARLIER = 16, 6
 _CHANGES_NOW, _CHANGES_EARLIER = 10, 4
 _ARCHIVE_PLACES = 288  # a day's analogs are no finer than five minutes
+_LARGE = 100_000_000  # cells
 
 
 def _archive_stride(slots: int) -> int:
@@ -69,38 +72,58 @@ class Network:
 
 
 def learn_network(
-    speeds: Floats, days: Ints, factors: list[Floats], targets: Ints, ten: float, seed: int, threads: int,
+    history: History, days: Ints, factors: list[Floats], targets: Ints, ten: float, seed: int, threads: int,
     unseen: Bools | None = None,
 ) -> Network:  # fmt: skip
-    """From speeds[sensor, day, slot], which is overwritten. Neighbours are learned without the `unseen` days."""
-    sensors, _, slots = speeds.shape
+    """Neighbours are learned without the `unseen` days."""
+    sensors, _, slots = history.shape
     sensor_factor, day_factor, slot_factor = factors
     weights = profiles.like_days(np.concatenate([days, targets]), days)
     # A crash on an unseen day would otherwise make large residuals look usual, just where they have most to say.
     counted = np.ones(len(days), np.float32) if unseen is None else (~unseen).astype(np.float32)
     weights[: len(days)] *= counted
-    day_rows = profiles.forecast_rows(day_factor, weights)
-    sources = profiles.Sources(speeds, weights, sensor_factor, day_rows, slot_factor, counted)
-    stride, parts = _archive_stride(slots), spans(sensors, threads)
-    typical = profiles.Profiles(
-        base=np.empty((len(targets), slots, sensors), np.float32),
-        scale=np.empty((slots, sensors), np.float32),
-        summary=np.empty((sensors, profiles.SUMMARY_WIDTH), np.float32),
-        archive=np.empty((sensors, -(-slots // stride), len(days)), np.uint8),
+    sources = profiles.Sources(
+        weights, sensor_factor, profiles.forecast_rows(day_factor, weights), slot_factor, counted
     )
-    in_threads(lambda s: profiles.typical_days(sources, ten, stride, profiles.TATSI_SHARE, *s, typical), parts, threads)
-    if unseen is not None:
-        speeds[:, unseen] = np.nan
-    residuals = speeds.reshape(sensors, -1)
+    stride, summary = _archive_stride(slots), np.empty((sensors, profiles.SUMMARY_WIDTH), np.float32)
+    base, scale = np.empty((len(targets), slots, sensors), np.float32), np.empty((slots, sensors), np.float32)
 
-    names, (level, change) = neighbours.candidates(residuals, seed, threads)
-    ridge = 1 / np.maximum(typical.summary[:, profiles.HISTORY], 0.25)
-    slow = np.empty(residuals.shape, np.int8)
-    keep = np.float32(np.exp(-24 / (slots * kriging.SLOW_HOURS)))
-    in_threads(lambda s: kriging.slow_mean(residuals, keep, *s, slow), parts, threads)
-    alike, strength = neighbours.strongest(names, 0.75 * level + 0.25 * change, _LEVELS_NOW)
-    levels = kriging.learn(residuals, slow, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
-    in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
-    changes = kriging.learn(residuals, slow[:0], *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)
+    def describe(with_archive: bool, with_residuals: bool) -> tuple[Array, Array]:
+        archive = np.empty((sensors * with_archive, -(-slots // stride), len(days)), np.uint8)
+        residuals = np.empty((sensors * with_residuals, len(days), slots), np.int8)
+        typical = profiles.Profiles(base, scale, summary, archive)
+
+        def work(span: tuple[int, int]) -> None:
+            speeds = history[slice(*span), :]
+            profiles.typical_days(speeds, span[0], sources, ten, stride, profiles.TATSI_SHARE, typical, residuals)
+
+        in_threads(work, blocks(history, threads), threads)
+        return archive, residuals
+
+    # A large network's archive is made in a second pass, so that it and the residuals never take memory together.
+    is_large = sensors * len(days) * slots > _LARGE
+    archive, residuals = describe(not is_large, True)
+    if unseen is not None:
+        residuals[:, unseen] = MISSING
+    relations = _relations(residuals.reshape(sensors, -1), summary, 24 / slots, seed, threads)
+    del residuals
+    if is_large:
+        archive = describe(True, False)[0]
     likeness = weights[len(days) :] ** np.float32(0.4)  # analogs need more days than a mean does
-    return Network(targets, *typical, likeness, strength, levels, changes)
+    return Network(targets, base, scale, summary, archive, likeness, *relations)
+
+
+def _relations(
+    residuals: Array, summary: Floats, slot_hours: float, seed: int, threads: int
+) -> tuple[Floats, Kriging, Kriging]:
+    """The neighbours' strength, and the kriging of levels and of changes."""
+    names, (level, change) = neighbours.candidates(residuals, seed, threads)
+    alike, strength = neighbours.strongest(names, 0.75 * level + 0.25 * change, _LEVELS_NOW)
+    in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
+    del names, level, change
+    ridge = 1 / np.maximum(summary[:, profiles.HISTORY], 0.25)
+    slow, keep = np.empty_like(residuals), np.float32(np.exp(-slot_hours / kriging.SLOW_HOURS))
+    in_threads(lambda s: slow_means(residuals[slice(*s)], keep, slow[slice(*s)]), spans(len(slow), threads), threads)
+    levels = covariance.learn(residuals, slow, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
+    slow = np.empty((0, 0), np.int8)
+    return strength, levels, covariance.learn(residuals, slow, *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)

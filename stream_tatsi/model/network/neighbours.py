@@ -7,12 +7,13 @@ compared in full.
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
+from stream_tatsi.model.network.residuals import MISSING, decoded
 from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, light_kernel, spans
 from stream_tatsi.model.numerics.matmul import COLUMNS, aligned, multiply, padded
 
 _SKETCH = 256  # for levels, and as much again for changes
 _CANDIDATES = 64
-_BLOCK = 128
+_BLOCK, _STRIP = 256, 32  # sensors that are compared with all others in one pass, and those others at a time
 
 
 @inner
@@ -21,52 +22,71 @@ def _zeroed(value: np.float32) -> np.float32:
 
 
 @light_kernel
-def _sketch(residuals: Floats, signs: Floats, first: int, last: int, norms: Floats, out: Floats) -> None:
-    """Fold time into _SKETCH sums with random signs, which keeps dot products on average."""
-    length = residuals.shape[1]
+def _sketch(residuals: Array, signs: Floats, first: int, last: int, norms: Floats, out: Floats) -> None:
+    """Fold time into a few sums with random signs, which keeps dot products on average."""
+    length, width = residuals.shape[1], out.shape[1] // 2
     for i in range(first, last):
-        levels, changes = out[i, :_SKETCH], out[i, _SKETCH:]
+        levels, changes = out[i, :width], out[i, width:]
         level_norm = change_norm = np.float32(1)
-        for start in range(1, length, _SKETCH):
-            now, before = residuals[i, start : start + _SKETCH], residuals[i, start - 1 :]
+        for start in range(1, length, width):
+            now, before = residuals[i, start : start + width], residuals[i, start - 1 :]
             sign = signs[start:]
             for k in range(len(now)):
-                level, change = _zeroed(now[k]), _zeroed(now[k] - before[k])
+                level, change = _zeroed(decoded(now[k])), _zeroed(decoded(now[k]) - decoded(before[k]))
                 levels[k] += sign[k] * level
                 changes[k] += sign[k] * change
                 level_norm += level * level
                 change_norm += change * change
         norms[i, 0], norms[i, 1] = np.sqrt(level_norm), np.sqrt(change_norm)
-        for k in range(_SKETCH):
+        for k in range(width):
             levels[k] /= norms[i, 0]
             changes[k] /= norms[i, 1]
 
 
+@inner
+def _offer(score: np.float32, other: int, scores: Floats, names: Array) -> None:
+    """Put a candidate in the place of the worst, in a heap that keeps the worst first."""
+    at = 0
+    while 2 * at + 1 < _CANDIDATES:
+        child = 2 * at + 1
+        child += child + 1 < _CANDIDATES and scores[child + 1] < scores[child]
+        if scores[child] >= score:
+            break
+        scores[at], names[at], at = scores[child], names[child], child
+    scores[at], names[at] = score, other
+
+
 @kernel
-def _shortlist(sketches: Floats, panels: Floats, count: int, first: int, last: int, best: Array) -> None:
-    """The most alike sensors for blocks first..last. `panels` is `sketches` transposed in strips."""
-    alike, scores = aligned(_BLOCK, COLUMNS), aligned(_BLOCK, _CANDIDATES)
-    for block in range(first, last):
-        start = block * _BLOCK
-        scores[:] = -np.inf
-        for panel in range(len(panels)):
-            multiply(sketches[start : start + _BLOCK], panels[panel], alike, False)
-            for row in range(min(_BLOCK, count - start)):
-                kept, names = scores[row], best[start + row]
-                for column in range(min(COLUMNS, count - panel * COLUMNS)):
-                    score, other = alike[row, column], panel * COLUMNS + column
-                    if score > kept[_CANDIDATES - 1] and other != start + row:
-                        at = _CANDIDATES - 1
-                        while at and kept[at - 1] < score:
-                            kept[at], names[at] = kept[at - 1], names[at - 1]
-                            at -= 1
-                        kept[at], names[at] = score, other
+def _shortlist(sketches: Floats, count: int, first: int, last: int, best: Array) -> None:
+    """The most alike sensors for blocks first..last."""
+    depth = sketches.shape[1]
+    panels, alike = aligned(_BLOCK // COLUMNS * depth, COLUMNS), aligned(_STRIP, COLUMNS)
+    scores, bars = aligned(_BLOCK, _CANDIDATES), np.empty(_BLOCK, np.float32)
+    for start in range(first * _BLOCK, last * _BLOCK, _BLOCK):
+        for row in range(_BLOCK):
+            scores[row], bars[row] = -np.inf, -np.inf if start + row < count else np.inf
+            for k in range(depth):
+                panels[row // COLUMNS * depth + k, row % COLUMNS] = sketches[start + row, k]
+        for strip in range(0, count, _STRIP):
+            for panel in range(-(-min(count - start, _BLOCK) // COLUMNS)):
+                multiply(sketches[strip : strip + _STRIP], panels[panel * depth : (panel + 1) * depth], alike, False)
+                own = bars[panel * COLUMNS : (panel + 1) * COLUMNS]
+                for other in range(strip, min(strip + _STRIP, count)):
+                    found = alike[other - strip]
+                    for column in range(COLUMNS):
+                        row = panel * COLUMNS + column
+                        if found[column] > own[column] and other != start + row:
+                            _offer(found[column], other, scores[row], best[start + row])
+                            own[column] = scores[row, 0]
 
 
 @light_kernel
-def _correlate(residuals: Floats, norms: Floats, best: Array, first: int, last: int, out: Floats) -> None:
+def _correlate(residuals: Array, norms: Floats, best: Array, first: int, last: int, room: Floats, out: Floats) -> None:
+    levels, changes = room[0], room[1]
     for i in range(first, last):
         now, before = residuals[i, 1:], residuals[i]
+        for k in range(len(now)):
+            levels[k], changes[k] = _zeroed(decoded(now[k])), _zeroed(decoded(now[k]) - decoded(before[k]))
         for n in range(best.shape[1]):
             j = best[i, n]
             if j < 0:
@@ -74,26 +94,27 @@ def _correlate(residuals: Floats, norms: Floats, best: Array, first: int, last: 
             other, other_before = residuals[j, 1:], residuals[j]
             level = change = np.float32(0)
             for k in range(len(now)):
-                level += _zeroed(now[k] * other[k])
-                change += _zeroed((now[k] - before[k]) * (other[k] - other_before[k]))
+                level += levels[k] * _zeroed(decoded(other[k]))
+                change += changes[k] * _zeroed(decoded(other[k]) - decoded(other_before[k]))
             out[0, i, n] = level / (norms[i, 0] * norms[j, 0])
             out[1, i, n] = change / (norms[i, 1] * norms[j, 1])
 
 
-def candidates(residuals: Floats, seed: int, threads: int) -> tuple[Array, Floats]:
+def candidates(residuals: Array, seed: int, threads: int) -> tuple[Array, Floats]:
     """Likely neighbours [sensor, n] (-1 for none), and correlations [levels or changes, sensor, n]."""
     count, length = residuals.shape
     signs = np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), length)
-    sketches, norms = aligned(padded(count, _BLOCK), 2 * _SKETCH), np.empty((count, 2), np.float32)
+    # A young model's tensor is mostly slots that are still to come, so it needs fewer sums.
+    heard = np.flatnonzero(residuals.max(axis=0) != MISSING)
+    width = min(_SKETCH, padded(int(heard[-1] - heard[0]) + 1 if len(heard) else 1, 8))
+    sketches, norms = aligned(padded(count, _BLOCK), 2 * width), np.empty((count, 2), np.float32)
     rows = spans(count, threads)
-    in_threads(lambda s: _sketch(residuals, signs, s[0], s[1], norms, sketches), rows, threads)
-    strips = sketches[: padded(count, COLUMNS)].reshape(-1, COLUMNS, 2 * _SKETCH)
-    panels = np.ascontiguousarray(strips.transpose(0, 2, 1))
+    in_threads(lambda s: _sketch(residuals, signs, *s, norms, sketches), rows, threads)
     best = np.full((count, _CANDIDATES), -1, np.int32)
-    blocks = spans(len(sketches) // _BLOCK, threads)
-    in_threads(lambda s: _shortlist(sketches, panels, count, s[0], s[1], best), blocks, threads)
+    blocks = spans(len(sketches) // _BLOCK, max(threads, len(sketches) // _BLOCK // 4))
+    in_threads(lambda s: _shortlist(sketches, count, *s, best), blocks, threads)
     correlations = np.full((2, *best.shape), -1, np.float32)
-    in_threads(lambda s: _correlate(residuals, norms, best, s[0], s[1], correlations), rows, threads)
+    in_threads(lambda s: _correlate(residuals, norms, best, *s, aligned(2, length), correlations), rows, threads)
     return best, correlations
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
+from stream_tatsi.model.network.residuals import coded, softened
 from stream_tatsi.model.numerics.compiled import inner, kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 
@@ -24,9 +25,8 @@ SUMMARY_WIDTH = HISTORY + 1
 
 
 class Sources(NamedTuple):
-    """What profiles are made from. A "day or target" is each day of `speeds`, then each day to be described."""
+    """What profiles are made from. A "day or target" is each day of the speeds, then each day to be described."""
 
-    speeds: Floats  # [sensor, day, slot]
     weights: Floats  # [day or target, day], from `like_days`
     sensor_factor: Floats  # [sensor, component]
     day_factor: Floats  # [day or target, component], forecast from like days
@@ -161,10 +161,14 @@ def _profile(filled: Floats, present: Floats, mixer: Floats, slots: int, mean: n
 
 @kernel
 def typical_days(
-    sources: Sources, ten: float, stride: int, tatsi_share: float, first: int, last: int, out: Profiles
-) -> None:
-    """Describe sensors first..last, and turn their speeds into scaled residuals in place."""
-    speeds, weights, sensor, rows, slot, counted = sources
+    speeds: Floats, first: int, sources: Sources, ten: float, stride: int, tatsi_share: float, out: Profiles,
+    residuals: Array,
+) -> None:  # fmt: skip
+    """Describe the sensors from `first` on, which have these speeds[sensor, day, slot].
+
+    The archive and residuals[sensor, day, slot] are left out if they have no rows.
+    """
+    weights, sensor, rows, slot, counted = sources
     base, scale, summary, archive = out
     _, days, slots = speeds.shape
     rank, tall, wide = sensor.shape[1], padded(slots, ROWS), padded(len(weights), COLUMNS)
@@ -177,10 +181,10 @@ def typical_days(
             shapes[k, r] = slot[k, r]
     filled, present = aligned(tall, days), aligned(tall, days)
     usual = aligned(tall, wide)
-    errors = np.zeros((slots, 2), np.float32)
+    errors, line, shrink = np.zeros((slots, 2), np.float32), np.empty(slots, np.float32), np.empty(slots, np.float32)
     share = np.float32(tatsi_share)
-    for i in range(first, last):
-        own = speeds[i]
+    for i in range(first, first + len(speeds)):
+        own = speeds[i - first]
         _summarise(own, ten, summary[i])
         for day in range(days):
             for k in range(slots):
@@ -207,24 +211,22 @@ def typical_days(
         overall = all_squares / readings
         summary[i, SPREAD] = np.sqrt(overall)
         _smooth(errors, _SPREAD_HOURS)
+        level = overall**0.2
         for k in range(slots):
             # Only part of the way to this hour's own variance, which rests on few days.
-            scale[k, i] = overall**0.2 * ((errors[k, 0] + overall) / (errors[k, 1] + 1)) ** 0.3
+            scale[k, i] = level * np.float32((errors[k, 0] + overall) / (errors[k, 1] + 1)) ** np.float32(0.3)
+            shrink[k] = np.float32(1) / scale[k, i]
         to_code = np.float32(64) / summary[i, TOP]
-        for k in range(0, slots, stride):
+        for k in range(0, slots if len(archive) else 0, stride):
             for day in range(days):
                 value = filled[k, day] if present[k, day] else usual[k, day]
                 if not present[k, day] and k and present[k - 1, day]:
                     value = filled[k - 1, day]
                 code = min(int(value * to_code + np.float32(0.5)), 127)
                 archive[i, k // stride, day] = code if present[k, day] else code + 128
-        for k in range(slots):
-            shrink = np.float32(1) / scale[k, i]
-            for day in range(days):
-                own[day, k] = softened((own[day, k] - usual[k, day]) * shrink)
-
-
-@inner
-def softened(residual: np.float32) -> np.float32:
-    """Tames large residuals, so that one crash does not make two roads look related."""
-    return np.float32(residual / np.sqrt(np.sqrt(np.float32(1) + np.float32(0.3) * residual * residual)))
+        for day in range(days if len(residuals) else 0):
+            for k in range(slots):
+                line[k] = usual[k, day]
+            readings_then, codes = own[day], residuals[i, day]
+            for k in range(slots):
+                codes[k] = coded(softened((readings_then[k] - line[k]) * shrink[k]))

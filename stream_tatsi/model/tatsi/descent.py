@@ -112,7 +112,7 @@ def descend(
             done = done or iteration - bar_at >= patience
         if done:
             break
-        if extrapolate:
+        if extrapolate and max_iter > 2:  # it begins with the third
             extrapolation.push(factors, loss)
     return Descent(best, regularization, iteration, loss, best_rmse)
 

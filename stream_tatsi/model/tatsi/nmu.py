@@ -89,6 +89,12 @@ class Solver:
         penalty = sum(float((counts * rows).sum()) for counts, rows in zip(self.counts, squares, strict=True))
         return (spent + regularization * penalty) / self.observed
 
+    def refine(self, factors: list[Floats], mode: int, regularization: float, iterations: int) -> None:
+        """Update one factor in place, and hold the other two."""
+        for _ in range(iterations):
+            sums = self._cells.sums(factors, mode, self.loss, self._threads)
+            _update(factors[mode], sums, self.counts[mode], regularization, np.zeros(factors[mode].shape[1]))
+
     def iterate(self, factors: list[Floats], regularization: float) -> float:
         """Update in place. Returns the loss per observed cell: the fit before, the penalty after."""
         norms = np.zeros((3, factors[0].shape[1]))

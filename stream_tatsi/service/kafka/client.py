@@ -14,16 +14,16 @@ from stream_tatsi.service.kafka.assignor import ShardAssignor
 from stream_tatsi.service.kafka.faults import causes, refusal_to_connect, trying_to
 from stream_tatsi.service.kafka.group import ClientGroup
 from stream_tatsi.service.kafka.interface import DeniedError, Record, Topic, UnreachableError
-from stream_tatsi.service.kafka.last_words import keep_last_words
 from stream_tatsi.service.kafka.options import signing_in, users_options
 from stream_tatsi.service.kafka.producer import ClientProducer
+from stream_tatsi.service.kafka.socket_reads import mend_reads
 from stream_tatsi.service.kafka.transactions import ClientTransactions
 from stream_tatsi.service.remote.tokens import NoTokenError, Tokens
 from stream_tatsi.settings import KafkaSettings
 
 _ASK_MS = 5000  # for one question to the broker
 
-keep_last_words()
+mend_reads()
 
 
 def _built(kind: Any, options: dict[str, Any]) -> Any:

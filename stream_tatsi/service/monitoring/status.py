@@ -54,7 +54,7 @@ def _today(engine: Engine, rows: Array) -> tuple[Document, Floats, Floats]:
         readings[present] = day.speeds[::stride, rows[present]].T
         if day.estimates is not None:
             estimates[present] = day.estimates[::stride, rows[present]].transpose(1, 0, 2)
-    estimates[~np.isnan(readings)] = np.nan
+    estimates[~np.isnan(readings) | ~estimates.any(axis=2)] = np.nan
     axis = {
         "day": str(np.datetime64("0001-01-01") + number - 1),
         "start": show_ms(grid.start_of(grid.first_slot(number))),

@@ -24,6 +24,7 @@ from stream_tatsi.service.shards.delivery import Delivery
 from stream_tatsi.service.shards.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.journal import ROOM, Entry, Journal
+from stream_tatsi.service.state.upload_pace import Progress, UploadPace
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,11 @@ class _Place(NamedTuple):
     open_slot: int | None
     decisions: int
     late: dict[int, int]
+    seconds: float
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.seconds, self.open_slot or 0, self.decisions)
 
 
 class _Published(NamedTuple):
@@ -71,6 +77,8 @@ class Ownership:
         self._earlier_ends = recovery.ends  # emptied once we are past anything an earlier owner can have done
         self._published: _Published | None = _Published(self._journal.open_slot or 0, self._journal.settled)
         self._uploading: _Place | None = None
+        self._pace = UploadPace(settings.state, _MOST_UNSAVED_DECISIONS)
+        self._must_upload = 0  # the sequence of a checkpoint that no earlier one can stand in for
         self._room, self._uncommitted = ROOM, True
         self._committed_at = self._commit_tried_at = -_RENEW_EVERY + runtime.now()
         self._saved = self._tried = self._place()
@@ -107,6 +115,7 @@ class Ownership:
         self._checkpoints.finish_upload()
         self._metrics.count_checkpoints(self._checkpoints.take_counts())
         if self._uploading is not None and self._checkpoints.uploaded >= self._uploading.sequence:
+            self._pace.note(self._uploading.progress, self._checkpoints.uploaded_bytes)
             self._move_journal(self._uploading)
         if self._is_checkpoint_due():
             self.checkpoint()
@@ -122,16 +131,18 @@ class Ownership:
         clean, shaping = self._journal.owner * (final and self.is_settled), fingerprint(self._settings)
         bookmark = Bookmark(self._decided, clean, self._journal.topic, shaping, self._bookmark.reached)
         snapshot = self._checkpoints.snapshot(self.shard.state() | {"bookmark": bookmark._asdict()})
-        self._tried, self._must_save = self._place(), False
+        is_vital, self._tried, self._must_save = self._must_save or final, self._place(), False
         # 3. Commit: the new offsets if that worked, and otherwise the old ones, to learn if the shard is still ours.
-        if self._checkpoints.save_to_disk(snapshot):
+        if on_disk := self._checkpoints.save_to_disk(snapshot):
             self._move_journal(self._tried)
             self._metrics.checkpoint_seconds.observe(self._runtime.now() - started)
         ours = self._commit()
         # 4. Send it to the state topic, in the background. When it is there, `turn` commits its offsets too.
+        if is_vital or not on_disk:
+            self._must_upload = self._tried.sequence
         if final:
             self._checkpoints.finish_upload(_LAST_UPLOAD)
-        if (ours or final) and self._checkpoints.begin_upload(snapshot):
+        if (ours or final) and self._is_upload_due() and self._checkpoints.begin_upload(snapshot):
             self._uploading = self._tried
         if final:
             self._checkpoints.finish_upload(_LAST_UPLOAD)
@@ -257,6 +268,7 @@ class Ownership:
             self.shard.engine.open_slot,
             self._decided,
             self.shard.unpublished_from(),
+            self._runtime.now(),
         )
 
     def _take_records(self) -> None:
@@ -347,7 +359,13 @@ class Ownership:
         if self._checkpoints.topic_may_be_empty and waited >= 1 and self.shard.engine.open_slot is not None:
             return True
         due = waited >= self._settings.state.checkpoint_every.total_seconds()
-        return due and (self.has_unsaved_work or self._checkpoints.topic_is_behind)
+        return due and (self.has_unsaved_work or (self._checkpoints.topic_is_behind and self._is_upload_due()))
+
+    def _is_upload_due(self) -> bool:
+        engine, checkpoints = self.shard.engine, self._checkpoints
+        if checkpoints.uploaded < self._must_upload or checkpoints.topic_may_be_empty:
+            return True
+        return self._pace.is_due(self._place().progress, len(engine.roster), engine.refits.running)
 
     def _move_journal(self, place: _Place) -> None:
         """A checkpoint of this place is safe."""
@@ -373,7 +391,7 @@ class Ownership:
     def _commit(self) -> bool:
         self._journal.raise_floor(self.shard.engine.ledger.floor)
         if self._delivery.is_atomic and self._published is None and self._decided != LOST_TRACK:
-            _, offsets, open_slot, decisions, late = self._place()
+            _, offsets, open_slot, decisions, late, _ = self._place()
             self._journal.advance(offsets, open_slot, decisions, late)
         elif self._delivery.is_atomic:
             self._journal.note_read(self.shard.offsets)

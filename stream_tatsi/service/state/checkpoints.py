@@ -42,6 +42,7 @@ class Checkpoints:
         self.sequence = self._made = 0  # the last number used, and that of the newest that we made
         self.restored = 0  # of the one that was loaded
         self.uploaded = 0  # and of the newest that the topic is known to have
+        self.uploaded_bytes = 0  # that that one took
         self._counts: Counter[tuple[str, str]] = Counter()  # (bytes, failures or damaged; store), to be reported
 
     def take_counts(self) -> Counter[tuple[str, str]]:
@@ -163,8 +164,8 @@ class Checkpoints:
             return
         (upload, sequence), self._upload = self._upload, None
         try:
-            self._counts["bytes", "topic"] += self._courier.wait(upload, patience)
-            self.uploaded = sequence
+            self.uploaded_bytes, self.uploaded = self._courier.wait(upload, patience), sequence
+            self._counts["bytes", "topic"] += self.uploaded_bytes
         except ShardLostError:
             log.info("Shard %s: another member has claimed its checkpoints in the state topic", self._shard)
         except BrokerError as error:

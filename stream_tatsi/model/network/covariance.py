@@ -1,0 +1,124 @@
+"""Learning each sensor's covariance with its neighbours, for kriging."""
+
+import numpy as np
+
+from stream_tatsi.arrays import Array, Floats, frozen
+from stream_tatsi.model.network.kriging import GROUP, Kriging, triangle
+from stream_tatsi.model.network.residuals import decoded
+from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, spans
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+
+_LEAST_EIGENVALUE = 0.02
+_SIGN_STEPS, _SIGN_POLISH = 8, 5
+_GROUPS_AT_ONCE = 16
+
+
+@inner
+def _gather(residuals: Array, slow: Array, sensor: int, earlier: bool, out: Floats) -> None:
+    """One variable's series. With no `slow` table the variables are changes, not levels."""
+    if sensor < 0:
+        out[:] = np.nan
+    elif len(slow):
+        level, mean = residuals[sensor, 2:], slow[sensor, 2:]
+        for k in range(len(out)):
+            # Slow drifts are few and far between, so they are half removed: they overfit.
+            smooth = decoded(mean[k])
+            out[k] = np.float32(0.6) * smooth if earlier else decoded(level[k]) - np.float32(0.4) * smooth
+    else:
+        now, before = residuals[sensor, 2 - earlier :], residuals[sensor, 1 - earlier :]
+        for k in range(len(out)):
+            out[k] = decoded(now[k]) - decoded(before[k])
+
+
+@inner
+def _masked(value: np.float32, keep: bool) -> np.float32:
+    return value if keep else np.float32(0)
+
+
+@kernel
+def _correlations(residuals: Array, slow: Array, neighbours: Array, first: int, out: Floats, sizes: Floats) -> None:
+    """For the sensors from `first` on, each pair's correlation over the slots in which both were observed."""
+    count, now, length = out.shape[1], neighbours.shape[1], max(residuals.shape[1] - 2, 0)
+    series, zero = aligned(count, padded(length, 64)), np.float32(0)
+    series[:] = np.nan  # whole vectors on whole cache lines
+    for i in range(len(neighbours)):
+        for a in range(count):
+            sensor = first + i if a == count - 1 else neighbours[i, a % now]
+            x = series[a]
+            _gather(residuals, slow, sensor, now <= a < count - 1, x[:length])
+            squares = seen = np.float32(1)
+            for k in range(len(x)):
+                u = _masked(x[k], x[k] == x[k])
+                squares += u * u
+                seen += _masked(np.float32(1), x[k] == x[k])
+            sizes[i, a] = np.sqrt(squares / seen)
+            out[i, a, a] = 1
+            for b in range(a):
+                y = series[b]
+                xy = xx = yy = zero
+                for k in range(len(x)):
+                    both = (x[k] == x[k]) & (y[k] == y[k])
+                    u, v = _masked(x[k], both), _masked(y[k], both)
+                    xy += u * v
+                    xx += u * u
+                    yy += v * v
+                # A few imagined unrelated slots keep a short overlap from looking like a match.
+                spread = (xx + 5 * sizes[i, a] ** 2) * (yy + 5 * sizes[i, b] ** 2)
+                out[i, a, b] = out[i, b, a] = xy / np.sqrt(spread)
+
+
+@kernel
+def make_valid(tables: Floats) -> None:
+    """Raise the low eigenvalues of these correlation matrices, as pairs seen at different times may not add up.
+
+    With M = C - least I, that is C + (M sign(M) - M) / 2. Newton-Schulz steps find the sign by matrix products alone,
+    several times as fast as a decomposition. The first are stretched, to lift small eigenvalues sooner.
+    """
+    count = tables.shape[1]
+    tall, wide = padded(count, ROWS), padded(count, COLUMNS)
+    shifted, sign, square, cube = aligned(tall, wide), aligned(tall, wide), aligned(tall, wide), aligned(tall, wide)
+    signs, cubes = sign.reshape(-1), cube.reshape(-1)
+    for table in tables:
+        norm = np.float32(0)
+        for a in range(count):
+            for b in range(count):
+                shifted[a, b] = table[a, b] - np.float32(_LEAST_EIGENVALUE * (a == b))
+                norm += shifted[a, b] * shifted[a, b]
+        for a in range(count):
+            for b in range(count):
+                sign[a, b] = shifted[a, b] / np.sqrt(norm)
+        for step in range(_SIGN_STEPS + _SIGN_POLISH):
+            stretch = 1.6 if step < _SIGN_STEPS else 1.0
+            linear, cubic = np.float32(1.5 * stretch), np.float32(0.5 * stretch**3)
+            multiply(sign[:, :count], sign, square, False)
+            multiply(sign[:, :count], square, cube, False)
+            for k in range(len(signs)):
+                signs[k] = linear * signs[k] - cubic * cubes[k]
+        multiply(shifted[:, :count], sign, square, False)
+        for a in range(count):
+            for b in range(count):
+                table[a, b] += (square[a, b] + square[b, a]) / 4 - shifted[a, b] / 2
+
+
+def learn(
+    residuals: Array, slow: Array, neighbours: Array, strength: Floats, earlier: int, ridge: Array, threads: int
+) -> Kriging:
+    """Covariances for every sensor. Weaker neighbours get more ridge, as likelier to be chance."""
+    (sensors, now), neighbours = neighbours.shape, np.ascontiguousarray(neighbours, np.int32)
+    count, groups = now + earlier + 1, -(-sensors // GROUP)
+    result, (rows, columns) = np.empty((groups, triangle(count), GROUP), np.float32), np.tril_indices(count)
+
+    def work(span: tuple[int, int]) -> None:
+        part = slice(span[0] * GROUP, span[1] * GROUP)
+        members = len(strong := np.maximum(strength[part], 0.02))
+        table = np.tile(np.eye(count, dtype=np.float32), (part.stop - part.start, 1, 1))
+        sizes = np.ones((len(table), count), np.float32)
+        _correlations(residuals, slow, neighbours[part], part.start, table, sizes)
+        make_valid(table[:members])
+        doubt = (strong[:, :1] / strong) ** 2 * ridge[part, None]
+        table[:members, range(count - 1), range(count - 1)] += np.hstack([doubt, doubt[:, :earlier]])
+        lower = table[:, rows, columns] * sizes[:, rows] * sizes[:, columns]
+        result[slice(*span)] = lower.reshape(-1, GROUP, len(rows)).transpose(0, 2, 1)
+
+    in_threads(work, spans(groups, max(threads, groups // _GROUPS_AT_ONCE)), threads)
+    return Kriging(frozen(neighbours), frozen(result))
