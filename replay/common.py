@@ -4,13 +4,17 @@ import os
 import platform
 import re
 import subprocess
+import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from stream_tatsi.formats.files.reader import read_feed
+from stream_tatsi.formats.files.writer import readings_frame, write_table
 from stream_tatsi.model.numerics.compiled import thread_count
+from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import Settings
 
 DATA = Path(os.environ.get("TRAFFIC_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -23,6 +27,23 @@ def locate(name):
     if not path.exists():
         raise SystemExit(f"{path} is missing. Give a file, or set TRAFFIC_DATA; docs/data.md has the sources.")
     return path
+
+
+@contextmanager
+def checked_out(commit):
+    """A folder with that commit's files."""
+    with tempfile.TemporaryDirectory() as name:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "-x"], input=archive, cwd=name, check=True)
+        yield Path(name)
+
+
+def write_long_csv(feed, path):
+    write_table((readings_frame(feed.readings(part)) for part, _ in feed.stretches(10**6)), path)
+
+
+def ten_million_rows():
+    return simulate(sensors=1500, days=28).feed().only(slice(10**7))
 
 
 def load_feed(name):

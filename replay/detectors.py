@@ -1,10 +1,7 @@
 """A simulated city's sensors as detectors that report every 30 seconds, in arrays of 500."""
 
-from contextlib import closing
-
 import numpy as np
 import polars as pl
-from kafka import KafkaProducer
 
 from stream_tatsi.offline.city import FIRST_DAY
 
@@ -42,11 +39,10 @@ def messages(city, slots, reports=REPORTS):
 def send(rig, messages):
     """Returns how many readings and bytes there were."""
     readings = size = 0
-    with closing(KafkaProducer(bootstrap_servers=rig.broker.address, batch_size=2**19, linger_ms=5)) as producer:
-        for number, (value, count) in enumerate(messages):
-            sending = producer.send(rig.input, value, partition=0)
-            readings, size = readings + count, size + len(value)
-            if number % 500 == 0:
-                sending.get(60)
-        producer.flush()
+    for number, (value, count) in enumerate(messages, 1):
+        sending = rig.producer.send(rig.input, value, partition=0)
+        readings, size = readings + count, size + len(value)
+        if number % 1000 == 0:
+            sending.get(60)
+    sending.get(60)
     return readings, size

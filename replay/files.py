@@ -4,9 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from replay.common import heading, row, run_measured
-from stream_tatsi.formats.files.writer import readings_frame, write_table
-from stream_tatsi.offline.city import simulate
+from replay.common import heading, row, run_measured, ten_million_rows, write_long_csv
 
 READ = "import pathlib, stream_tatsi, sys; from stream_tatsi.formats.files.reader import read_feed as read;"
 READ += "read([pathlib.Path(sys.argv[1])], stream_tatsi.Settings())"
@@ -14,12 +12,11 @@ PEER = "import polars, sys; polars.read_csv(sys.argv[1], try_parse_dates=True)"
 
 
 def main():
-    city = simulate(sensors=1500, days=28)
     heading("Rows", "Reading", "Polars read_csv", "impute --live")
     with tempfile.TemporaryDirectory() as folder:
-        path, whole = Path(folder, "in.csv"), city.feed()
-        for feed in (whole.only(whole.sensors < 150).only(slice(10**6)), whole.only(slice(10**7))):
-            write_table((readings_frame(feed.readings(part)) for part, _ in feed.stretches(10**6)), path)
+        path, whole = Path(folder, "in.csv"), ten_million_rows()
+        for feed in (whole.only(whole.sensors < 150).only(slice(10**6)), whole):
+            write_long_csv(feed, path)
             impute = ["-m", "stream_tatsi", "impute", path, "--live", "-o", Path(folder, "out.parquet")]
             results = [
                 run_measured([sys.executable, *words]) for words in (["-c", READ, path], ["-c", PEER, path], impute)

@@ -4,18 +4,19 @@ import argparse
 import os
 import subprocess
 import sys
-import tempfile
 from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 
-from replay.common import heading, locate, row, run_measured
-from stream_tatsi.formats.files.writer import readings_frame, write_table
-from stream_tatsi.offline.city import simulate
+from replay.common import checked_out, heading, locate, row, run_measured, ten_million_rows, write_long_csv
 
 ROOT = Path(__file__).parents[1]
-COMPILE = "import stream_tatsi as s; from stream_tatsi.service.warmup import exercise; exercise(s.Settings())"
+COMPILE = """
+from stream_tatsi import Settings
+from stream_tatsi.service import warmup
+warmup.warm_up(Settings(), (getattr(warmup, "Liveness", None) or warmup.Pulse)())
+"""
 FIT = """
 import sys, time, numpy as np
 from stream_tatsi import Tatsi
@@ -51,11 +52,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="85967e4")
     commit = parser.parse_args().commit
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with checked_out(commit) as folder:
         os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
-        archive = subprocess.check_output(["git", "archive", commit, "stream_tatsi"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         trees, live = [folder, ROOT], ["-m", "stream_tatsi", "impute", "--live", "-o"]
         heading("What", commit, "Now", "Times as fast")
         compare(trees, "Compiling, at the first start", "MiB", 1, measured, "-c", COMPILE)
@@ -69,8 +67,7 @@ def main():
             folder / "out.csv",
             locate("nyc_28d").resolve(),
         )
-        feed = simulate(sensors=1500, days=28).feed().only(slice(10**7))
-        write_table((readings_frame(feed.readings(part)) for part, _ in feed.stretches(10**6)), folder / "in.csv")
+        write_long_csv(ten_million_rows(), folder / "in.csv")
         compare(
             trees,
             "`impute --live`, 10 million rows",

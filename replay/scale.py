@@ -1,112 +1,71 @@
 """A daemon with a full window of a large simulated city: memory, work and the delay of each slot.
 
-The first days are put straight into the window. Then a day of slots goes through Apache Kafka, one after
-another without the five-minute waits, while the daemon refits, surveys and checkpoints.
+A day of readings, one every 30 seconds from each sensor, goes through Apache Kafka while the daemon refits and
+checkpoints. Then the daemon stops for an hour, and a member with an empty disk takes over and catches up.
 """
 
 import argparse
+import subprocess
+import sys
 import time
-from dataclasses import replace
 
 import numpy as np
 import psutil
-from kafka import KafkaConsumer, TopicPartition
 
-from replay.cluster import apache, rig_on
-from replay.common import heading, peak_mib, row, seconds
-from stream_tatsi.engine.core import Engine
-from stream_tatsi.formats.checkpoint import Encoder
-from stream_tatsi.offline.city import FIRST_DAY, simulate
-from stream_tatsi.offline.live import run_through
-from stream_tatsi.service.shards.recovery import first_state
-from stream_tatsi.service.state.disk_store import DiskStore
+from replay import detectors
+from replay.cluster import apache
+from replay.common import checked_out, heading, peak_mib, row, seconds
+from replay.detectors import REPORTS, SLOTS
+from replay.large import DAYS, PATIENCE, running
 from tests.support.rig import until
 
-DAYS, SLOTS = 28, 288
 
-
-def day_feed(city, day, settings):
-    feed = replace(city, speeds=city.speeds[:, day, None], lost=city.lost[:, day, None]).feed(settings)
-    return replace(feed, times=feed.times + day * 86_400_000)
-
-
-def seed_state(city, settings):
-    engine = Engine(settings)
-    engine.window.today = FIRST_DAY.toordinal() + DAYS
-    for day in range(DAYS - 1):
-        block = engine.window.edit(FIRST_DAY.toordinal() + day, len(city.ids))
-        block.speeds[:] = np.where(city.lost[:, day], np.nan, city.speeds[:, day]).T
-    feed = day_feed(city, DAYS - 1, settings)
-    engine.refits.born, engine.refits.last_start = feed.slots.start - DAYS * SLOTS, feed.slots.start
-    engine._rows(city.ids)
-    for _ in run_through(engine, feed, lambda share: None):
-        pass
-    DiskStore(settings.state.directory, "all").save(Encoder().encode(first_state(engine), {"sequence": 0}))
+def take_over(run, slot):
+    """Seconds to load, seconds to catch up, and the peak memory."""
+    readings, _ = detectors.send(run.rig, detectors.messages(run.city, range(slot, slot + 12)))
+    heir = run.rig.start(state={"directory": run.rig.folder / "empty"})
+    until(lambda: heir.metric("shard_load_duration_seconds_count"), PATIENCE, 0.1)
+    started = time.perf_counter()
+    until(lambda: heir.metric("readings_total", outcome="accepted") >= readings, PATIENCE, 0.1)
+    until(lambda: heir.shards()["all"]["waiting_readings"] <= 1.5 * readings / 12, PATIENCE, 0.1)
+    return heir.metric("shard_load_duration_seconds_sum"), time.perf_counter() - started, peak_mib(heir.process.pid)
 
 
 def measure(broker, sensors):
-    city = simulate(sensors, DAYS + 1, SLOTS)
-    with rig_on(broker, partitions=1) as rig:
-        # A longer allowance and frequent checkpoints put many of the slots beside one or the other.
-        rig.configure(model={"refit_allowance": "1h"}, state={"checkpoint_every": "10s"})
-        seed_state(city, rig.settings)
-        feed, daemon = day_feed(city, DAYS, rig.settings), rig.start().ready()
-        del city
-        rig.send({"sensor_id": "tick", "timestamp": int(feed.times[0]), "speed": 0})
-        until(lambda: daemon.metric("checkpoint_duration_seconds_count") and not daemon.metric("refit_running"), 600, 1)
-        ends, place = KafkaConsumer(bootstrap_servers=broker.address), TopicPartition(rig.output, 0)
-        process, delays, refitting, page = psutil.Process(daemon.process.pid), [], 0, 0
+    # Frequent checkpoints put many of the slots beside one.
+    with running(broker, sensors, REPORTS, "10s") as (run, first):
+        daemon, delays, page = run.daemon, [], 0
+        process = psutil.Process(daemon.process.pid)
         spent = -sum(process.cpu_times()[:2])
-        for part, end in feed.stretches(1):
-            rig.replay(feed.only(part), batch=500)
-            refitting = refitting + 1 if daemon.metric("refit_running") else 0
-            if refitting > 10:  # in real time, the refit would be long over
-                until(lambda: not daemon.metric("refit_running"), 600, 0.5)
-            before, started = daemon.metric("estimates_total"), time.perf_counter()
-            rig.send({"sensor_id": "tick", "timestamp": end + 60_000, "speed": 0})
-            total = until(lambda old=before: (now := daemon.metric("estimates_total")) > old and now, 600, 0.03)
-            until(lambda count=total: ends.end_offsets([place])[place] >= count, 600, 0.01)
-            delays.append(time.perf_counter() - started)
-            if len(delays) % 48 == 0:
+        for slot in range(first, first + SLOTS):
+            delays.append(run.close_slot(slot))
+            if slot % 48 == 0:
                 page = max(page, seconds(lambda: [daemon.get(path) for path in ("api/status", "api/heatmap")]))
-        until(lambda: not daemon.metric("refit_running"), 600, 0.5)
-        spent += sum(process.cpu_times()[:2])
-        written = daemon.metric("checkpoint_bytes_total", store="disk") / 2**20
-        peak, count = peak_mib(process.pid), daemon.metric("checkpoint_duration_seconds_count")
-        disk = sum(path.stat().st_size for path in (rig.folder / "state").rglob("*")) / 2**20
-        ends.close()
+        run.settle()
+        spent, peak = spent + sum(process.cpu_times()[:2]), peak_mib(process.pid)
+        assert not daemon.metric("refits_total", result="failed")
+        disk = sum(path.stat().st_size for path in (run.rig.folder / "state").rglob("*")) / 2**20
         daemon.stop()
-        heir = rig.start(state={"directory": rig.folder / "empty"}).ready()
+        load, catch_up, heirs_peak = take_over(run, first + SLOTS)
+        peak, window = max(peak, heirs_peak), sensors * DAYS * SLOTS * 4 / 2**20
         delay = "{:.2f}, {:.2f}, {:.2f}".format(*np.percentile(delays, [50, 99, 100]))
-        row(
-            f"{sensors:,}",
-            round(peak),
-            f"{spent:.1f}",
-            delay,
-            round(disk),
-            f"{written:.0f} in {count:.0f}",
-            f"{page:.2f}",
-            f"{heir.metric('shard_load_duration_seconds_sum'):.1f}",
-        )
+        row(f"{sensors:,}", f"{peak:,.0f}", f"{peak / window:.1f}", f"{spent:.0f}", delay, f"{disk:,.0f}",
+            f"{page:.2f}", f"{load:.1f}", f"{catch_up:.1f}")  # fmt: skip
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sensors", nargs="*", type=int, default=[1000, 10_000])
-    sizes = parser.parse_args().sensors
-    heading(
-        "Sensors",
-        "Peak MiB",
-        "CPU s a day",
-        "Slot delay, s: p50, p99, max",
-        "Disk MiB",
-        "Checkpoint MiB",
-        "Status page, s",
-        "Load from Kafka, s",
-    )
+    parser.add_argument("sensors", nargs="*", type=int, default=[1000, 4000, 10_000, 40_000])
+    parser.add_argument("--beside", metavar="COMMIT", help="then run that commit's own experiment for 10,000 sensors")
+    options = parser.parse_args()
+    heading("Sensors", "Peak MiB", "Over the window", "CPU s a day", "Slot delay, s: p50, p99, max", "Disk MiB",
+            "Status page, s", "Load from Kafka, s", "Catching up an hour, s")  # fmt: skip
     with apache() as broker:
-        for sensors in sizes:
+        for sensors in options.sensors:
             measure(broker, sensors)
+    if options.beside:
+        with checked_out(options.beside) as folder:
+            subprocess.run([sys.executable, "-m", "replay.scale", "10000"], cwd=folder, check=True)
 
 
 if __name__ == "__main__":

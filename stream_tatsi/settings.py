@@ -243,7 +243,7 @@ class StateSettings(Section):
     topic: Topic | None = None
     """That topic; unset, the group id followed by `.state`."""
     upload_within: Duration = timedelta(hours=6)
-    """The longest wall-clock time between a large shard's checkpoints in that topic. Keep the input for longer."""
+    """The longest time between a large shard's checkpoints in that topic. Keep the input for longer."""
 
 
 class HttpSettings(Section):

@@ -56,7 +56,7 @@ class Day:
 
     @property
     def _is_packed(self) -> bool:
-        return np.ndim(self.marks) == 1
+        return getattr(self.marks, "ndim", None) == 1
 
     def pack(self) -> None:
         if not self._is_packed and self.speeds.size:

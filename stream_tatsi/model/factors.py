@@ -28,7 +28,7 @@ _EFFORT_ALONE = 3  # times as many warm iterations where TATSI's values are publ
 _HOLD_ONE_IN = 25
 _FEWEST_HELD_OUT = 30
 _TOLERANCE = 1e-5
-_SAMPLE, _GOLDEN = 4096, 0.618_033_988_75  # sensors, spread evenly over the rows
+_SAMPLE, _GOLDEN = 1024, 0.618_033_988_75  # sensors, spread evenly over the rows
 _ROW_ITERATIONS, _NEW_ROW_ITERATIONS, _DAY_ITERATIONS = 4, 24, 8
 
 
@@ -73,7 +73,7 @@ def fit_factors(
 ) -> Factors:
     """TATSI on the window, from where the last fit ended. With `retune`, lambda may move one step.
 
-    A few thousand sensors settle the day and slot factors. Each of the others then needs only its own row solved.
+    A thousand sensors settle the day and slot factors. Each of the others then needs only its own row solved.
     """
     earlier = earlier if earlier is not None and earlier.sensor.shape[1] == settings.rank else None
     if history.shape[0] <= _SAMPLE:

@@ -185,10 +185,15 @@ class Rig:
         program = [sys.executable, "-m", "tests.support.sabotage", *map(str, fault)] if fault else COMMAND
         return self.spawn([*program, "run", "--config", self.config(**sections), *flags], **options or {})
 
+    @property
+    def producer(self):
+        addresses = self.broker.address.split(",")
+        self._producer = self._producer or KafkaProducer(bootstrap_servers=addresses, batch_size=2**19)
+        return self._producer
+
     def send(self, *messages, partition=0, key=None):
-        self._producer = self._producer or KafkaProducer(bootstrap_servers=self.broker.address.split(","))
         values = [m if m is None or isinstance(m, bytes) else json.dumps(m).encode() for m in messages]
-        for future in [self._producer.send(self.input, value, key or b"k", partition=partition) for value in values]:
+        for future in [self.producer.send(self.input, value, key or b"k", partition=partition) for value in values]:
             future.get(60)
 
     def replay(self, feed, speed=None, batch=1):

@@ -17,7 +17,7 @@ from stream_tatsi.engine.readings import Deliveries, Reading, as_counts, as_spee
 from stream_tatsi.engine.time.times import epoch_ms, numbers_ms
 from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of, number_in
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
-from stream_tatsi.formats.messages.scanner import NO_TOKEN, Found, Keys, Tokens, scan
+from stream_tatsi.formats.messages.scanner import NO_TOKEN, PADDING, Found, Keys, Tokens, scan
 from stream_tatsi.setting_types import each
 from stream_tatsi.settings import InputSettings
 
@@ -35,7 +35,7 @@ class Sent(Protocol):
 
 def _keys(rules: InputSettings) -> Keys:
     wanted = each(rules.sensor_field)[0], rules.time_field, rules.speed_field, rules.count_field, rules.lane_field
-    names = np.array([(name or "").encode() for name in wanted])
+    names = np.array([(name or "").encode() + b"." * PADDING for name in wanted])
     lengths = np.array([len(name.encode()) if name else 2**62 for name in wanted])
     are_numbers = np.isin(range(_OTHER + 1), [_TIME, _SPEED, _COUNT])
     return Keys(names.view(np.uint8).reshape(len(names), -1), lengths, are_numbers)
@@ -106,7 +106,7 @@ class ColumnarDecoder:
     def _scan(self, values: list[bytes]) -> Found:
         if self._tokens.is_nearly_full:
             self._forget()
-        data, tokens = np.frombuffer(b"\0".join([*values, b""]), np.uint8), self._tokens
+        data, tokens = np.frombuffer(b"\0".join([*values, bytes(PADDING)]), np.uint8), self._tokens
         ends, known = np.cumsum([len(value) + 1 for value in values]) - 1, int(tokens.used[0])
         shape = len(data) // _SHORTEST_ITEM + 2 * len(values), _OTHER + 1
         room = Found(np.empty(shape), np.empty(shape, np.int32), np.empty_like(ends), np.empty(len(ends), np.bool_))

@@ -10,8 +10,12 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Ints
 from stream_tatsi.model.numerics.compiled import inner, light_kernel
+from stream_tatsi.model.numerics.simd import load_eight
 
 NO_TOKEN = -1
+PADDING = 8  # bytes that must follow any text, as it is read eight at a time
+_MIXER = 0x2545F4914F6CDD1D
+_ONES = 0x0101010101010101
 _GIVE_UP = -1  # in place of a position
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _MINUS, _POINT, _ZERO, _SPACE, _TAB, _NEWLINE, _RETURN = b'"\\,:-.0 \t\n\r'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b"{}[]"
@@ -73,9 +77,18 @@ def _past_spaces(data: Array, at: int) -> int:
 
 
 @inner
+def _is_dull(word: int) -> bool:
+    """Whether eight bytes are all ASCII, and none is a control, a quote or a backslash. Any such sets a top bit."""
+    quotes, backslashes = word ^ _QUOTE * _ONES, word ^ _BACKSLASH * _ONES
+    return not (word | word - _SPACE * _ONES | quotes - _ONES | backslashes - _ONES) & _ONES << 7
+
+
+@inner
 def _past_text(data: Array, at: int) -> tuple[int, bool]:
     """From an opening quote. Also says whether the text is plain ASCII with no escape, and so surely valid."""
     at, plain = at + 1, True
+    while _is_dull(load_eight(data, at)):
+        at += 8
     while _byte(data, at) != _QUOTE:
         if not _SPACE <= _byte(data, at) < 128 or _byte(data, at) == _BACKSLASH:
             if _byte(data, at) < _SPACE:
@@ -104,11 +117,17 @@ def _past_word(data: Array, at: int) -> tuple[int, float]:
 
 
 @inner
+def _word(data: Array, at: int, length: int) -> int:
+    """Up to eight bytes as one number."""
+    return load_eight(data, at) & (-1 if length >= 8 else (1 << 8 * length) - 1)  # type: ignore[no-any-return]
+
+
+@inner
 def _same(data: Array, at: int, other: Array, start: int, length: int) -> bool:
     k = 0
-    while k < length and _byte(data, at + k) == _byte(other, start + k):
-        k += 1
-    return k == length
+    while k < length and _word(data, at + k, length - k) == _word(other, start + k, length - k):
+        k += 8
+    return k >= length
 
 
 @inner
@@ -116,14 +135,14 @@ def _numbered(tokens: Tokens, field: int, data: Array, at: int, length: int) -> 
     """NO_TOKEN if there is no room for a new one."""
     table, texts, starts, fields, _, used = tokens
     mixed = field
-    for k in range(length):
-        mixed = 33 * mixed + _byte(data, at + k)
+    for k in range(0, length, 8):
+        mixed = (mixed ^ mixed >> 32 ^ _word(data, at + k, length - k)) * _MIXER
     for probe in range(_MOST_PROBES * (length <= _LONGEST_TOKEN)):
-        place = ((mixed * 0x2545F4914F6CDD1D >> 32) + probe) & (len(table) - 1)
+        place = (((mixed ^ mixed >> 32) * _MIXER >> 32) + probe) & (len(table) - 1)
         token = table[place] - 1
         if token == NO_TOKEN:
             token, start = used[0], starts[used[0]]
-            if token == len(fields) or start + length > len(texts):
+            if token == len(fields) or start + length + PADDING > len(texts):
                 break
             for k in range(length):
                 texts[start + k] = data[at + k]

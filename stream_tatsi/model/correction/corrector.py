@@ -26,7 +26,7 @@ _HIDDEN = 64, 32
 _GAIN = np.float32(0.3)
 _RATE, _DECAY, _AVERAGING = 4e-3, 0.2, 0.02
 _HUBER, _TAIL = np.float32(4.0), np.float32(0.05)
-_CHUNK = 32 * BATCH
+_DRAWN, _CHUNK = 256 * BATCH, 32 * BATCH  # examples at a time: few visits to each block, and what fits the cache
 
 
 class Features(NamedTuple):
@@ -249,13 +249,15 @@ class Corrector:
         decay = np.full(parameters.shape[1], _DECAY * max(1, (30_000 / count) ** 0.5), np.float32)
         for layer in _layers(decay, *self._sizes):
             layer[-1] = 0.02
-        for start in range(0, steps * BATCH, _CHUNK):
-            draws = np.sort(random.integers(count, size=min(_CHUNK, steps * BATCH - start)))
-            owners = starts.searchsorted(draws, side="right") - 1
-            draws, cuts = draws - starts[owners], draws.searchsorted(starts).tolist()
+        for start in range(0, steps * BATCH, _DRAWN):
+            draws = np.sort(random.integers(count, size=min(_DRAWN, steps * BATCH - start)))
+            cuts = draws.searchsorted(starts).tolist()
+            draws -= starts[:-1].repeat(np.diff(cuts))
             picked = [block.take(draws[a:b], axis=0) for block, (a, b) in zip(blocks, pairwise(cuts), strict=True)]
-            examples = _widened(np.concatenate(picked), random.permutation(len(draws)))
-            _train(parameters, examples, *self._sizes, correct, self.steps + start // BATCH, decay)
+            drawn, order = np.concatenate(picked), random.permutation(len(draws))
+            for at in range(0, len(order), _CHUNK):
+                examples, done = _widened(drawn, order[at : at + _CHUNK]), self.steps + (start + at) // BATCH
+                _train(parameters, examples, *self._sizes, correct, done, decay)
         return Corrector(self.features, parameters, self.steps + steps)
 
 
@@ -277,7 +279,7 @@ def _pack(values: Floats, out: Array) -> None:
 
 @kernel
 def _widened(examples: Array, order: Array) -> Floats:
-    result = np.empty(examples.shape, np.float32)
+    result = np.empty((len(order), examples.shape[1]), np.float32)
     for n in range(len(order)):
         source, target = examples[order[n]], result[n]
         for k in range(len(source)):

@@ -9,10 +9,12 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.model.network.residuals import coded, softened
-from stream_tatsi.model.numerics.compiled import inner, kernel
+from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+from stream_tatsi.model.numerics.simd import load, splat, store, times, times_plus
 
 TATSI_SHARE = 0.15
+_LANES = (0,) * COLUMNS
 _OTHER_KIND, _SAME_WEEKDAY, _FADE_DAYS = 0.04, 1.7, 14.0
 _PROFILE_HOURS, _SPREAD_HOURS = 0.3, 0.6
 # By the slots between two readings: the weight of their squared difference, taken back to one slot, and of the pair.
@@ -64,21 +66,24 @@ def forecast_rows(day_factor: Floats, weights: Floats) -> Floats:
     return np.asarray((share[:, :, None] * day_factor).sum(axis=1), np.float32)
 
 
-@kernel
+@light_kernel
 def _smooth(table: Floats, hours: float) -> None:
-    """A two-sided exponential mean down the rows, which are one day's slots and wrap at midnight."""
+    """A two-sided exponential mean down the rows, which are one day's slots and wrap at midnight.
+
+    The columns are a multiple of COLUMNS.
+    """
     slots, width = table.shape
-    keep = np.float32(np.exp(-24 / (slots * hours)))
-    carry = np.zeros(width, np.float32)
-    for direction in (1, -1):
-        for step in range(-max(slots // 8, 2), slots):
-            row = table[(step if direction == 1 else slots - 1 - step) % slots]
-            for column in range(width):
-                carry[column] = keep * carry[column] + (np.float32(1) - keep) * row[column]
-            if step >= 0:
-                for column in range(width):
-                    row[column] = carry[column]
-        carry[:] = 0
+    share = np.float32(np.exp(-24 / (slots * hours)))
+    keep, take, run_in = splat(share, _LANES), splat(np.float32(1) - share, _LANES), max(slots // 8, 2)
+    for column in range(0, width, len(_LANES)):
+        for direction in (1, -1):
+            carry, row = splat(np.float32(0), _LANES), (-run_in if direction == 1 else run_in - 1) % slots
+            for step in range(-run_in, slots):
+                carry = times_plus(keep, carry, times(take, load(table, row * width + column, _LANES)))
+                if step >= 0:
+                    store(table, row * width + column, carry)
+                row += direction
+                row = 0 if row == slots else slots - 1 if row < 0 else row
 
 
 @inner
@@ -112,11 +117,19 @@ def _summarise(speeds: Floats, ten: float, summary: Floats) -> None:
 
 
 @inner
+def _has_any(present: Floats) -> bool:
+    day = 0
+    while day < len(present) and not present[day]:
+        day += 1
+    return day < len(present)
+
+
+@inner
 def _bridge_unreported(profile: Floats, present: Floats) -> None:
     """Straight lines over the slots in which a slow sensor never reports, where smoothing would leave steps."""
     slots, last = len(profile), -1
     for k in range(slots + slots // 6):
-        if _sum_from(present[k % slots], np.float32(1))[1]:
+        if _has_any(present[k if k < slots else k - slots]):
             if last >= 0 and k - last <= slots // 6:
                 for between in range(last + 1, k):
                     share = np.float32((between - last) / (k - last))
@@ -127,23 +140,23 @@ def _bridge_unreported(profile: Floats, present: Floats) -> None:
 
 
 @kernel
-def _profile(filled: Floats, present: Floats, mixer: Floats, slots: int, mean: np.float32) -> Floats:
+def _profile(
+    filled: Floats, present: Floats, mixer: Floats, slots: int, mean: np.float32, weight: Floats, profile: Floats
+) -> None:
     """[slot, day or target]: like days' smoothed mean, sharpened or softened as far as predicts a left-out day."""
-    tall, (days, wide) = len(filled), mixer.shape
-    profile, weight = aligned(tall, wide), aligned(tall, wide)
+    days, wide = mixer.shape
     multiply(filled, mixer, profile, False)
     multiply(present, mixer, weight, False)
     _smooth(profile[:slots], _PROFILE_HOURS)
     _smooth(weight[:slots], _PROFILE_HOURS)
     prior = np.float32(1e-3)
-    for k in range(slots):
-        for target in range(wide):
-            profile[k, target] = (profile[k, target] + prior * mean) / (weight[k, target] + prior)
+    blur = weight  # whose room is free once it has been divided by
+    sharp, soft = profile.reshape(-1), blur.reshape(-1)  # rows this short would not be vectorised
+    for n in range(slots * wide):
+        sharp[n] = (sharp[n] + prior * mean) / (soft[n] + prior)
     _bridge_unreported(profile[:slots], present)
-    blur = aligned(tall, wide)
-    for k in range(slots):
-        for target in range(wide):
-            blur[k, target] = profile[k, target]
+    for n in range(slots * wide):
+        soft[n] = sharp[n]
     _smooth(blur[:slots], _PROFILE_HOURS)
     agreement = size = np.float32(0)
     for k in range(slots):
@@ -153,10 +166,8 @@ def _profile(filled: Floats, present: Floats, mixer: Floats, slots: int, mean: n
             size += detail * detail
     # The doubt of two days' worth keeps a short history from deciding much.
     sharpen = np.float32(min(max(float(agreement / (size + 1)) * days / (days + 2), -1.0), 1.5))
-    for k in range(slots):
-        for target in range(wide):
-            profile[k, target] += sharpen * (profile[k, target] - blur[k, target])
-    return profile
+    for n in range(slots * wide):
+        sharp[n] = max(sharp[n] + sharpen * (sharp[n] - soft[n]), np.float32(0))
 
 
 @kernel
@@ -180,8 +191,9 @@ def typical_days(
         for r in range(rank):
             shapes[k, r] = slot[k, r]
     filled, present = aligned(tall, days), aligned(tall, days)
-    usual = aligned(tall, wide)
-    errors, line, shrink = np.zeros((slots, 2), np.float32), np.empty(slots, np.float32), np.empty(slots, np.float32)
+    usual, profile, spare = aligned(tall, wide), aligned(tall, wide), aligned(tall, wide)
+    blended, typical = usual.reshape(-1), profile.reshape(-1)
+    errors, line, shrink = aligned(slots, COLUMNS), np.empty(slots, np.float32), np.empty(slots, np.float32)
     share = np.float32(tatsi_share)
     for i in range(first, first + len(speeds)):
         own = speeds[i - first]
@@ -190,16 +202,15 @@ def typical_days(
             for k in range(slots):
                 seen = own[day, k] == own[day, k]
                 filled[k, day], present[k, day] = own[day, k] if seen else np.float32(0), np.float32(seen)
-        profiles = _profile(filled, present, mixer, slots, summary[i, MEAN])
+        _profile(filled, present, mixer, slots, summary[i, MEAN], spare, profile)
         for r in range(rank):
             for target in range(len(weights)):
                 loadings[r, target] = sensor[i, r] * rows[target, r]
         multiply(shapes, loadings, usual, False)
         ceiling, all_squares, readings = np.float32(2) * summary[i, TOP], 0.5 * ten * ten, 1.0
+        for n in range(slots * wide):
+            blended[n] = typical[n] + share * (min(blended[n], ceiling) - typical[n])
         for k in range(slots):
-            for target in range(wide):
-                profile = max(profiles[k, target], np.float32(0))
-                usual[k, target] = profile + share * (min(usual[k, target], ceiling) - profile)
             for target in range(len(base)):
                 base[target, k, i] = usual[k, days + target]
             squares = count = np.float32(0)

@@ -76,8 +76,13 @@ def light_kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A light kernel that only other kernels call. Its wrapper for Python would take longer to compile than it does."""
-    compiled = _compiled(function, _nrt=False, no_cpython_wrapper=True)
+    compiled = _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
     return cast(Function, SimpleNamespace(_numba_type_=compiled._numba_type_, compiled=compiled))
+
+
+def is_missing_from_cache(function: Any) -> bool:
+    """Whether this process has had to compile a kernel that it can cache."""
+    return bool(function.stats.cache_misses) and isinstance(function._cache, _ForgivingCache)
 
 
 def thread_count(wanted: int | None) -> int:

@@ -77,7 +77,7 @@ class Ownership:
         self._earlier_ends = recovery.ends  # emptied once we are past anything an earlier owner can have done
         self._published: _Published | None = _Published(self._journal.open_slot or 0, self._journal.settled)
         self._uploading: _Place | None = None
-        self._pace = UploadPace(settings.state, _MOST_UNSAVED_DECISIONS)
+        self._pace = UploadPace(settings, _MOST_UNSAVED_DECISIONS)
         self._must_upload = 0  # the sequence of a checkpoint that no earlier one can stand in for
         self._room, self._uncommitted = ROOM, True
         self._committed_at = self._commit_tried_at = -_RENEW_EVERY + runtime.now()

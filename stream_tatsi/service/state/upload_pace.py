@@ -6,7 +6,7 @@ deterministic, so a member that takes over can start from an older one and read 
 
 from typing import NamedTuple
 
-from stream_tatsi.settings import StateSettings
+from stream_tatsi.settings import Settings
 
 FEW_SENSORS = 500  # below this, every checkpoint is sent
 _BYTES_A_CELL = 150  # about twice a reading's own
@@ -23,8 +23,9 @@ class Progress(NamedTuple):
 class UploadPace:
     """Waits after each upload until the slots that have closed are worth its bytes."""
 
-    def __init__(self, settings: StateSettings, most_decisions: int) -> None:
-        self._longest, self._most_decisions = settings.upload_within.total_seconds(), most_decisions
+    def __init__(self, settings: Settings, most_decisions: int) -> None:
+        self._longest, self._most_decisions = settings.state.upload_within.total_seconds(), most_decisions
+        self._slot_seconds = settings.time.slot.total_seconds()
         self._last: tuple[Progress, int] | None = None
 
     def note(self, progress: Progress, size: int) -> None:
@@ -36,7 +37,8 @@ class UploadPace:
             return True
         then, size = self._last
         journal_reaches = 0 <= now.decisions - then.decisions < self._most_decisions
-        if now.seconds - then.seconds >= self._longest or not journal_reaches:
+        slots = abs(now.slots - then.slots)
+        if max(now.seconds - then.seconds, slots * self._slot_seconds) >= self._longest or not journal_reaches:
             return True
         # An upload and a refit each take memory, so one waits for the other where it can.
-        return not refitting and abs(now.slots - then.slots) * sensors * _BYTES_A_CELL >= size
+        return not refitting and slots * sensors * _BYTES_A_CELL >= size
