@@ -73,7 +73,7 @@ class Run:
         readings, size = detectors.send(self.rig, detectors.messages(self.city, [slot], self._reports))
         self.sent, self.input_bytes = self.sent + readings, self.input_bytes + size
         if slot > FIRST + 3:  # until then, the clock may be waiting to see where the feed starts
-            until(lambda: daemon.metric("readings_total", outcome="accepted") >= self.sent, PATIENCE, 0.1)
+            until(lambda: daemon.metric("readings_total", outcome="accepted") >= self.sent, PATIENCE, 0.15)
         self._refitting = self._refitting + 1 if daemon.metric("refit_running") else 0
         if self._refitting > 10:  # in real time, the refit would be long over
             self.settle()
@@ -81,6 +81,7 @@ class Run:
         self.rig.send({"sensor_id": "tick", "timestamp": slot_start(slot + 1) + 60_000, "speed": 0})
         if slot <= FIRST + 3:
             return 0
+        until(lambda: self._ends.end_offsets([place])[place] > before, PATIENCE, 0.01)
         total = until(lambda: (now := daemon.metric("estimates_total")) > before and now, PATIENCE, 0.03)
         until(lambda: self._ends.end_offsets([place])[place] >= total, PATIENCE, 0.01)
         return time.perf_counter() - started

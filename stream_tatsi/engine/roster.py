@@ -1,6 +1,6 @@
 """Which sensor holds which row."""
 
-from itertools import repeat
+from itertools import filterfalse, repeat
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Roster:
 
     def admit(self, ids: list[str]) -> set[str]:
         """Reserve room for any new sensors. Returns those that the limit shuts out."""
-        strangers = sorted(set(ids).difference(self.rows))
+        strangers = sorted(set(filterfalse(self.rows.__contains__, ids)))
         room = max(self._limit - len(self.rows), 0)
         self.rows.update(dict.fromkeys(strangers[:room], -1))
         return set(strangers[room:])

@@ -59,7 +59,7 @@ class Supervisor:
                 message = f"Cannot reach Kafka topic {self._topic}. {watch.failure} Waiting for it."
                 self._liveness.report("broker", message, excused=not watch.denied)
             return
-        if held_up := next((one.held_up_by for one in owned.values() if one.held_up_by), None):
+        if held_up := next((one.inbox.held_up_by for one in owned.values() if one.inbox.held_up_by), None):
             self._liveness.report("registry", f"{held_up} Waiting for it.", excused=True)
             return
         waits = [] if in_group else [(timers.unchanged("group"), self._join_limit, "This member is not in its group")]

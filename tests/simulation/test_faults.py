@@ -48,6 +48,25 @@ def test_slots_closed_past_an_idle_partition_stand_after_a_kill_and_its_backlog_
         assert max(revision for *_, revision in keys(world.messages())) < 3
 
 
+@pytest.mark.parametrize("end", ["kill", "stop", "full disk"])
+def test_a_large_shard_seldom_uploads_and_its_successor_still_carries_on_exactly(end):
+    with World(paced=True, state={"upload_within": "1d"}) as world:
+        first, totals = started(world), set()
+        for hour in range(6, 12):
+            world.run(25)
+            totals.add(first.metric("checkpoint_bytes_total", store="topic"))
+            first.full_until = 10**9 * (end == "full disk" and hour == 11)
+            feed(world, hour * HOUR, (hour + 1) * HOUR)
+        world.run(25)
+        first.stop() if end == "stop" else first.process.kill()
+        assert len(totals) == 1 and (first.metric("checkpoint_bytes_total", store="topic") in totals) == (end == "kill")
+        world.machine("b").start()
+        feed(world, 12 * HOUR, DAY)
+        world.expect_promises_kept(DAY - HOUR)
+        published = keys(world.messages())
+        assert len(set(published)) == len(published) and max(revision for *_, revision in published) < REVISION_STEP
+
+
 def test_failing_back_to_an_old_disk_republishes_nothing():
     with World(state={"in_kafka": False}) as world:
         started(world).stop()

@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 from stream_tatsi.service.daemon import Daemon
 from stream_tatsi.service.shards import shard
+from stream_tatsi.service.state import checkpoints, upload_pace
 from stream_tatsi.settings import Settings, changed
 from tests.simulation.clients import Kafka
 from tests.simulation.cluster import Cluster
@@ -64,7 +65,8 @@ class Machine:
 class World(ExitStack):
     """A context manager. Its wall clock begins on the simulated city's first day."""
 
-    def __init__(self, seed=0, partitions=3, most_waiting=500_000, **sections):
+    def __init__(self, seed=0, partitions=3, most_waiting=500_000, paced=False, **sections):
+        """`paced` makes it save checkpoints in the background and upload them seldom, as a large shard does."""
         super().__init__()
         defaults = {"model": {"rank": 2, "threads": 1}, "time": {"slot": "30m"}, "state": {"checkpoint_every": "10s"}}
         self.settings = Settings(
@@ -76,12 +78,15 @@ class World(ExitStack):
             self.cluster.create(topic, partitions)
         self.machines, self.tasks, self.processes, self.lines = {}, [], [], []
         self.promises, self._checked = Promises(self.settings), 0
-        self.refit_seconds, self._most_waiting = 0.2, most_waiting
+        self.refit_seconds, self._most_waiting, self._paced = 0.2, most_waiting, paced
 
     def __enter__(self):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.enter_context(patch.object(os, "fsync", self._fsync))
         self.enter_context(patch.object(shard, "_MOST_WAITING", self._most_waiting))
+        if self._paced:
+            self.enter_context(patch.object(upload_pace, "FEW_SENSORS", 0))
+            self.enter_context(patch.object(checkpoints, "LARGE", 0))
         logger, handler = logging.getLogger("stream_tatsi"), logging.Handler()
         handler.emit = lambda record: self.note(f"{self.scheduler.current.name}: {record.getMessage()}")
         for name, value in {"handlers": [handler], "propagate": False}.items():

@@ -7,8 +7,10 @@ does not have. The manifest's envelope (magic, checksum, version) is the same in
 import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,18 +21,32 @@ from stream_tatsi.errors import DamagedCheckpointError, StateError
 from stream_tatsi.formats.checkpoint.migrations import FORMAT, migrate
 
 PIECE_BYTES = 2**19  # half of Kafka's default message limit
+_ZEROS = bytes(PIECE_BYTES)
 _MAGIC = b"stream-tatsi checkpoint\n"
 _PACKED_BELOW = {True: 32_768, False: 2048}  # by whether an array may change
+_HASHED_ALONE = 16  # pieces of an array; more are shared between two threads
 _KINDS = "biuf"
 
 Fetch = Callable[[str], bytes]
+Piece = memoryview | Path  # itself, or a file that has it compressed
 
 
 def name_of(piece: bytes | memoryview) -> str:
     return hashlib.sha256(piece).hexdigest()[:32]
 
 
-def compress(piece: bytes | memoryview) -> bytes:
+def _names_of(pieces: list[memoryview]) -> list[str]:
+    if len(pieces) <= _HASHED_ALONE:
+        return list(map(name_of, pieces))
+    with ThreadPoolExecutor(1) as helper:
+        rest = helper.submit(list, map(name_of, pieces[len(pieces) // 2 :]))
+        return [*map(name_of, pieces[: len(pieces) // 2]), *rest.result()]
+
+
+def compress(piece: bytes | Piece) -> bytes:
+    if isinstance(piece, Path):
+        expand(piece.name, stored := piece.read_bytes())  # so that damage does not spread
+        return stored
     return zstandard.ZstdCompressor(level=1).compress(piece)
 
 
@@ -73,12 +89,16 @@ class Snapshot:
     """Pieces are views of live arrays: store or detach them before the engine is next used."""
 
     manifest: State
-    pieces: dict[str, memoryview]
+    pieces: dict[str, Piece]
 
-    def detached(self) -> "Snapshot":
-        """With copies of the pieces that may change."""
-        own = {name: piece if piece.readonly else memoryview(bytes(piece)) for name, piece in self.pieces.items()}
-        return Snapshot(self.manifest, own)
+    @property
+    def changing(self) -> dict[str, memoryview]:
+        return {name: one for name, one in self.pieces.items() if isinstance(one, memoryview) and not one.readonly}
+
+    def detached(self, files: Mapping[str, Path] | None = None) -> "Snapshot":
+        """With copies of the pieces that may change, or else their `files`."""
+        own = {name: (files or {}).get(name) or memoryview(bytes(piece)) for name, piece in self.changing.items()}
+        return Snapshot(self.manifest, self.pieces | own)
 
 
 class Encoder:
@@ -88,12 +108,12 @@ class Encoder:
         self._known: dict[int, tuple[Array, list[str]]] = {}
 
     def encode(self, state: State, header: State) -> Snapshot:
-        pieces: dict[str, memoryview] = {}
+        pieces: dict[str, Piece] = {}
         known, packed = {}, bytearray()
 
         def cut(data: memoryview, names: list[str] | None = None) -> list[str]:
             parts = [data[at : at + PIECE_BYTES] for at in range(0, len(data), PIECE_BYTES)]
-            names = names or [name_of(part) for part in parts]
+            names = names or _names_of(parts)
             pieces.update(zip(names, parts, strict=True))
             return names
 
@@ -129,6 +149,16 @@ def decode(manifest: State, fetch: Fetch) -> State:
             data += expand(name, fetch(name))
         return data
 
+    def read_array(names: list[str], size: int) -> memoryview:
+        if len(names) != -(-size // PIECE_BYTES):
+            raise ValueError("an array's pieces do not fit its shape")
+        data = np.zeros(size, np.uint8).data
+        for at, name in zip(range(0, size, PIECE_BYTES), names, strict=True):
+            piece = expand(name, fetch(name))
+            if piece != _ZEROS or at + PIECE_BYTES > size:  # pages that are left alone take no memory
+                data[at : at + PIECE_BYTES] = piece
+        return data
+
     def revive(entry: State) -> Any:
         if "$array" not in entry:
             return entry
@@ -138,8 +168,8 @@ def decode(manifest: State, fetch: Fetch) -> State:
         if key in shared:  # a refit in flight holds the same days as the window
             return shared[key]
         size = math.prod(entry["shape"]) * dtype.itemsize
-        data = read(entry["pieces"]) if "pieces" in entry else packed[entry["at"] : entry["at"] + size]
-        array = np.frombuffer(data, dtype).reshape(entry["shape"]).astype(dtype.newbyteorder("="))
+        data = read_array(entry["pieces"], size) if "pieces" in entry else packed[entry["at"] : entry["at"] + size]
+        array = np.frombuffer(data, dtype).reshape(entry["shape"]).astype(dtype.newbyteorder("="), copy=False)
         if entry["frozen"]:
             shared[key] = frozen(array)
         return array

@@ -38,7 +38,7 @@ class RecentSlots:
 
     def reset(self, rows: Ints, sensors: int) -> None:
         if self.ring.shape[1] < sensors:  # in steps, because the ring is large
-            self.ring = resized(self.ring, sensors + sensors // 16, np.nan, axis=1)
+            self.ring = resized(self.ring, sensors + min(sensors // 16, 256), np.nan, axis=1)
         self.ring[:, rows] = np.nan
 
     def append(self, slot: int, contexts: Floats) -> None:

@@ -100,7 +100,7 @@ def learn_network(
         in_threads(work, blocks(history, threads), threads)
         return archive, residuals
 
-    # A large network's archive is made in a second pass, so that it and the residuals never take memory together.
+    # A large network's profiles are filled in by a second pass, so that they and the residuals never share memory.
     is_large = sensors * len(days) * slots > _LARGE
     archive, residuals = describe(not is_large, True)
     if unseen is not None:

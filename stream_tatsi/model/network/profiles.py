@@ -177,7 +177,7 @@ def typical_days(
 ) -> None:  # fmt: skip
     """Describe the sensors from `first` on, which have these speeds[sensor, day, slot].
 
-    The archive and residuals[sensor, day, slot] are left out if they have no rows.
+    The archive, base and scale are left out if the archive has no rows, and so are residuals[sensor, day, slot].
     """
     weights, sensor, rows, slot, counted = sources
     base, scale, summary, archive = out
@@ -211,7 +211,7 @@ def typical_days(
         for n in range(slots * wide):
             blended[n] = typical[n] + share * (min(blended[n], ceiling) - typical[n])
         for k in range(slots):
-            for target in range(len(base)):
+            for target in range(len(base) if len(archive) else 0):
                 base[target, k, i] = usual[k, days + target]
             squares = count = np.float32(0)
             for day in range(days):
@@ -225,8 +225,10 @@ def typical_days(
         level = overall**0.2
         for k in range(slots):
             # Only part of the way to this hour's own variance, which rests on few days.
-            scale[k, i] = level * np.float32((errors[k, 0] + overall) / (errors[k, 1] + 1)) ** np.float32(0.3)
-            shrink[k] = np.float32(1) / scale[k, i]
+            size = level * np.float32((errors[k, 0] + overall) / (errors[k, 1] + 1)) ** np.float32(0.3)
+            shrink[k] = 1 / size
+            if len(archive):
+                scale[k, i] = size
         to_code = np.float32(64) / summary[i, TOP]
         for k in range(0, slots if len(archive) else 0, stride):
             for day in range(days):

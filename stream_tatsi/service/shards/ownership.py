@@ -9,18 +9,19 @@ the journal says just what was published, and nothing at all is repeated.
 """
 
 import logging
-from bisect import bisect_left
 from collections.abc import Mapping
+from concurrent.futures import Future
 from typing import NamedTuple
 
 from stream_tatsi.engine.time.watermark import Act, Decision
-from stream_tatsi.errors import RegistryError
+from stream_tatsi.formats.checkpoint import Snapshot
 from stream_tatsi.service.kafka.interface import Group, Record, RefusedError, UnavailableError
 from stream_tatsi.service.monitoring.board import ShardView
 from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.shards.decider import Decider
 from stream_tatsi.service.shards.delivery import Delivery
+from stream_tatsi.service.shards.inbox import Inbox
 from stream_tatsi.service.shards.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
 from stream_tatsi.service.state.checkpoints import Checkpoints
 from stream_tatsi.service.state.journal import ROOM, Entry, Journal
@@ -31,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _MOST_UNSAVED_DECISIONS = 60  # so that the journal still reaches back to the checkpoint before last
 _RETRY, _RENEW_EVERY, _LAST_UPLOAD = 0.5, 15.0, 10.0  # seconds
-_SOONEST_TRANSACTION, _LATEST_TRANSACTION, _ASK_REGISTRY_EVERY = 0.1, 0.5, 1.0  # seconds after the one before
+_SOONEST_TRANSACTION, _LATEST_TRANSACTION = 0.1, 0.5  # seconds after the one before
 
 
 class StalledError(UnavailableError):
@@ -53,6 +54,11 @@ class _Place(NamedTuple):
         return Progress(self.seconds, self.open_slot or 0, self.decisions)
 
 
+class _Saving(NamedTuple):
+    result: "Future[Snapshot]"
+    started: float
+
+
 class _Published(NamedTuple):
     """How far earlier owners are known to have published."""
 
@@ -72,10 +78,11 @@ class Ownership:
         self._settings, self._group, self._checkpoints, self._runtime = settings, group, checkpoints, runtime
         self._delivery, self._metrics = delivery, metrics
         self._decider = Decider(settings, self.shard, self.partitions, runtime)
-        self._inbox: dict[int, list[Record]] = {partition: [] for partition in self.partitions}
+        self.inbox = Inbox(self.shard, self.partitions, runtime)
         self._decided = recovery.bookmark.decisions  # how many have been carried out
         self._earlier_ends = recovery.ends  # emptied once we are past anything an earlier owner can have done
         self._published: _Published | None = _Published(self._journal.open_slot or 0, self._journal.settled)
+        self._saving: _Saving | None = None
         self._uploading: _Place | None = None
         self._pace = UploadPace(settings, _MOST_UNSAVED_DECISIONS)
         self._must_upload = 0  # the sequence of a checkpoint that no earlier one can stand in for
@@ -84,10 +91,7 @@ class Ownership:
         self._saved = self._tried = self._place()
         self._tried_at = self._saved_at = runtime.now()
         self._must_save = recovery.bookmark.final > 0 or recovery.recreated  # or a successor would take it at its word
-        self._record_times: dict[int, int] = {}
         self.unconfirmed_since: float | None = None  # the broker has not accepted our commits
-        self.held_up_by: str | None = None  # why records that have been fetched cannot be decoded yet
-        self._decode_at = 0.0
 
     # The protocol
 
@@ -98,7 +102,7 @@ class Ownership:
         if self._must_save:
             return self.checkpoint()
         # 2. Take records, and close slots, but no further than the next decision that is already in the journal.
-        self._take_records()
+        self.inbox.hand_in(self._limits, self._journal.offsets)
         self.shard.publish(self._last_slot, self._quiet)
         self._note_what_is_passed()
         # 3. Carry that decision out when the shard stands where it stood then.
@@ -117,32 +121,48 @@ class Ownership:
         if self._uploading is not None and self._checkpoints.uploaded >= self._uploading.sequence:
             self._pace.note(self._uploading.progress, self._checkpoints.uploaded_bytes)
             self._move_journal(self._uploading)
-        if self._is_checkpoint_due():
+        if self._saving is not None and self._saving.result.done():
+            self._finish_checkpoint()
+        elif self._saving is None and self._is_checkpoint_due():
             self.checkpoint()
         return None
 
     def checkpoint(self, final: bool = False) -> None:
+        # 1. Let the one before end. Confirm every send, and commit those that count only then.
+        if self._saving is not None:
+            self._wait_for(self._saving.result)
+            self._finish_checkpoint()
         started = self._runtime.now()
-        # 1. Confirm every send, and commit those that count only then.
         self._delivery.outbox.confirm()
         if self._delivery.is_withheld and not self._commit():
             return
-        # 2. Save to disk.
+        # 2. Save to disk. If it is large and nothing depends on it, `turn` goes on meanwhile, and takes the last steps.
         clean, shaping = self._journal.owner * (final and self.is_settled), fingerprint(self._settings)
         bookmark = Bookmark(self._decided, clean, self._journal.topic, shaping, self._bookmark.reached)
         snapshot = self._checkpoints.snapshot(self.shard.state() | {"bookmark": bookmark._asdict()})
         is_vital, self._tried, self._must_save = self._must_save or final, self._place(), False
+        if is_vital:
+            self._must_upload = self._tried.sequence
+        background = self._runtime if self.is_settled and not is_vital else None
+        self._saving = _Saving(self._checkpoints.begin_save(snapshot, background), started)
+        if self._saving.result.done():
+            self._finish_checkpoint(snapshot, final)
+
+    def _finish_checkpoint(self, still_valid: Snapshot | None = None, final: bool = False) -> None:
+        assert self._saving is not None
+        (result, started), self._saving = self._saving, None
         # 3. Commit: the new offsets if that worked, and otherwise the old ones, to learn if the shard is still ours.
-        if on_disk := self._checkpoints.save_to_disk(snapshot):
+        if saved := self._checkpoints.finish_save(result):
             self._move_journal(self._tried)
             self._metrics.checkpoint_seconds.observe(self._runtime.now() - started)
+        else:
+            self._must_upload = self._tried.sequence
         ours = self._commit()
         # 4. Send it to the state topic, in the background. When it is there, `turn` commits its offsets too.
-        if is_vital or not on_disk:
-            self._must_upload = self._tried.sequence
         if final:
             self._checkpoints.finish_upload(_LAST_UPLOAD)
-        if (ours or final) and self._is_upload_due() and self._checkpoints.begin_upload(snapshot):
+        snapshot = saved or still_valid
+        if snapshot and (ours or final) and self._is_upload_due() and self._checkpoints.begin_upload(snapshot):
             self._uploading = self._tried
         if final:
             self._checkpoints.finish_upload(_LAST_UPLOAD)
@@ -152,15 +172,17 @@ class Ownership:
     # What the member asks and tells
 
     def receive(self, partition: int, records: list[Record]) -> None:
-        self._inbox[partition] += records
+        self.inbox.records[partition] += records
 
     def close(self) -> None:
+        if self._saving is not None:  # or it would write under the feet of the shard's next owner
+            self._wait_for(self._saving.result)
         self._delivery.close()
 
     def position(self) -> None:
         """Point the consumer at what the shard needs next."""
         for partition in self.partitions:
-            self._inbox[partition] = []
+            self.inbox.records[partition] = []
             self._group.seek(partition, self.shard.offsets[partition])
 
     def is_still_ours(self) -> bool:
@@ -180,7 +202,7 @@ class Ownership:
     def skip_removed(self, partition: int, wanted: int) -> None:
         first, end = self._group.bounds(partition)
         topic = self._settings.kafka.input_topic
-        if wanted > end or (wanted < first and (self._earlier_ends or self._inbox[partition])):
+        if wanted > end or (wanted < first and (self._earlier_ends or self.inbox.records[partition])):
             raise StalledError(f"Offset {wanted} of {topic} partition {partition} is gone.")
         self._metrics.lost_messages.inc(report_removed(topic, partition, wanted, first))
         if wanted < first:
@@ -193,14 +215,16 @@ class Ownership:
             return None
         offsets, limits = self.shard.offsets, self._limits
         for partition in self.partitions:
-            if offsets[partition] < ends[partition] and not self._inbox[partition]:
+            if offsets[partition] < ends[partition] and not self.inbox.records[partition]:
                 position = self._group.position(partition) or 0
                 self.shard.move_to(partition, max(offsets[partition], min(position, limits.get(partition, position))))
         return {partition: max(ends[partition] - offsets[partition], 0) for partition in self.partitions}
 
     def to_pause(self) -> set[int]:
         limits = self._limits
-        readable = {p for p in self.partitions if not self._inbox[p] and self.shard.offsets[p] < limits.get(p, 2**63)}
+        readable = {
+            p for p in self.partitions if not self.inbox.records[p] and self.shard.offsets[p] < limits.get(p, 2**63)
+        }
         paused = self.shard.to_pause(readable, self._last_slot)
         if self._next_entry is not None:  # the first owner may have read on past a clock that had stopped
             paused = paused if self.busy else set()
@@ -229,7 +253,7 @@ class Ownership:
         shard, unsaved_since = self.shard, self._saved_at if self.has_unsaved_work else None
         return ShardView(
             shard.name, self.partitions, shard.engine, shard.watermark, shard.lock, dict(shard.offsets),
-            dict(self._record_times), self._decider.idle, unsaved_since,
+            dict(self.inbox.record_times), self._decider.idle, unsaved_since,
         )  # fmt: skip
 
     # The steps
@@ -261,6 +285,10 @@ class Ownership:
     def _quiet(self) -> bool:
         return self._published is not None
 
+    def _wait_for(self, result: "Future[Snapshot]") -> None:
+        while not result.done():
+            self._runtime.sleep(0.02)
+
     def _place(self) -> _Place:
         return _Place(
             self._checkpoints.sequence,
@@ -270,36 +298,6 @@ class Ownership:
             self.shard.unpublished_from(),
             self._runtime.now(),
         )
-
-    def _take_records(self) -> None:
-        limits, sent = self._limits, self._journal.offsets
-        if self._runtime.now() >= self._decode_at:
-            self.held_up_by = None
-        for partition, records in self._inbox.items():
-            if not records or partition not in self.shard.watermark.clocks:
-                continue
-            end = bisect_left(records, limits.get(partition, 2**63), key=lambda record: record.offset)
-            old = bisect_left(records, sent[partition], hi=end, key=lambda record: record.offset)
-            for part, quietly in ((records[:old], True), (records[old:end], False)):
-                if part and (taken := self._take(partition, part, quietly)) < len(part):
-                    del records[: taken + old * (not quietly)]
-                    break
-            else:
-                if end < len(records):
-                    self.shard.move_to(partition, max(limits[partition], self.shard.offsets[partition]))
-                del records[:end]
-
-    def _take(self, partition: int, records: list[Record], quietly: bool) -> int:
-        """How many were taken. The rest wait for the schema registry, or for the next turn."""
-        if self._runtime.now() < self._decode_at:
-            return 0
-        try:
-            taken = self.shard.take(partition, records, quietly)
-        except RegistryError as error:
-            self.held_up_by, self._decode_at = str(error), self._runtime.now() + _ASK_REGISTRY_EVERY
-            return 0
-        self._record_times[partition] = records[taken - 1].timestamp
-        return taken
 
     def _note_what_is_passed(self) -> None:
         shard, published = self.shard, self._published

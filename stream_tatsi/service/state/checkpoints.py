@@ -4,12 +4,15 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import TypeVar
 
 from stream_tatsi.arrays import State
 from stream_tatsi.errors import BrokerError, DamagedCheckpointError, ShardLostError, StateError
 from stream_tatsi.formats.checkpoint import Encoder, Snapshot
 from stream_tatsi.service.logs import Throttle
+from stream_tatsi.service.memory import give_back
+from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.state.courier import Courier
 from stream_tatsi.service.state.disk_store import DiskStore
 from stream_tatsi.service.state.topic_store import TopicStore
@@ -20,6 +23,7 @@ log = logging.getLogger(__name__)
 Restored = TypeVar("Restored")
 
 _PATIENCE, _SHORT_PATIENCE = 20.0, 3.0  # seconds that a load waits for the state topic, with and without need of it
+LARGE = 16 * 2**20  # bytes that may change; with more, a checkpoint is too large to copy, or to wait for
 _HEADROOM = 10  # in sequence, over whatever a deposed member may still write
 
 
@@ -31,12 +35,13 @@ def _restored(state: State, restore: Callable[[State], Restored]) -> Restored:
 
 
 class Checkpoints:
-    """Saves to disk at once, and to the state topic in the background."""
+    """Saves to disk, and to the state topic in the background."""
 
     def __init__(self, settings: Settings, shard: str, courier: Courier | None) -> None:
         self._shard, self._directory, self._courier = shard, settings.state.directory, courier
         self._disk = DiskStore(settings.state.directory, shard)
         self._encoder, self._throttle = Encoder(), Throttle(log)
+        self._disk_works, self._saved_bytes = True, 0  # as of the last save
         self._upload: tuple[Future[int], int] | None = None  # with its sequence
         self._connection = courier.connections if courier else 0  # when it was last given a checkpoint
         self.sequence = self._made = 0  # the last number used, and that of the newest that we made
@@ -128,13 +133,40 @@ class Checkpoints:
         self.sequence = self._made = self.sequence + 1
         return self._encoder.encode(state, {"sequence": self.sequence})
 
-    def save_to_disk(self, snapshot: Snapshot) -> bool:
-        try:
-            self._counts["bytes", "disk"] += self._disk.save(snapshot)
-        except OSError as error:
-            self._failed("disk", f"Cannot write a checkpoint to {self._directory}: {error.strerror}")
-            return False
-        return True
+    def begin_save(self, snapshot: Snapshot, background: Runtime | None) -> "Future[Snapshot]":
+        """To disk; in the `background` if it is large. The result is the snapshot, in a form that is fit to upload.
+
+        One that is saved at once may still be views of live arrays.
+        """
+        saving: Future[Snapshot] = Future()
+        is_large = sum(map(len, snapshot.changing.values())) > LARGE
+        in_background = background is not None and is_large and self._disk_works
+        own = snapshot.detached(self._disk.files(newest=False)) if in_background else snapshot
+
+        def save() -> None:
+            try:
+                self._saved_bytes = self._disk.save(own)
+            except Exception as error:
+                return saving.set_exception(error)
+            files = self._disk.files(newest=True) if is_large else {}
+            pieces = snapshot.pieces | {name: files[name] for name in snapshot.changing if is_large}
+            return saving.set_result(Snapshot(snapshot.manifest, pieces))
+
+        if background is not None and in_background:
+            background.spawn("checkpoint", save)
+        else:
+            save()
+        return saving
+
+    def finish_save(self, saving: "Future[Snapshot]") -> Snapshot | None:
+        """For a save that is done. None if it failed."""
+        self._disk_works = (error := saving.exception()) is None
+        give_back()
+        if isinstance(error, OSError | DamagedCheckpointError):
+            self._failed("disk", f"Cannot write a checkpoint to {self._directory}: {getattr(error, 'strerror', error)}")
+            return None
+        self._counts["bytes", "disk"] += self._saved_bytes
+        return saving.result()
 
     @property
     def topic_is_behind(self) -> bool:
@@ -155,6 +187,7 @@ class Checkpoints:
         if self._courier is None or not self._can_upload:
             return False
         own, self._connection = snapshot.detached(), self._courier.connections
+        self._disk.lent = frozenset(name for name, piece in own.pieces.items() if isinstance(piece, Path))
         self._upload = self._courier.with_store(self._shard, lambda store: store.save(own)), own.manifest["sequence"]
         return True
 
@@ -170,6 +203,7 @@ class Checkpoints:
             log.info("Shard %s: another member has claimed its checkpoints in the state topic", self._shard)
         except BrokerError as error:
             self._failed("topic", f"Cannot write a checkpoint to the state topic: {str(error).rstrip('.')}")
+        self._disk.lent = frozenset()
 
     def _failed(self, store: str, message: str) -> None:
         self._counts["failures", store] += 1

@@ -9,6 +9,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from stream_tatsi.formats.atomic import replacing, sync_folder
 log = logging.getLogger(__name__)
 
 _MANIFEST = "manifest"
+_WRITTEN_ALONE, _WRITERS = 2**24, 4  # more bytes than that are shared out, so that waits for the disk overlap
 
 
 @contextmanager
@@ -43,6 +45,18 @@ def locked(directory: Path) -> Iterator[None]:
                 "state.directory."
             ) from None
         yield
+
+
+def _write(path: Path, piece: checkpoint.Piece) -> int:
+    with replacing(path) as file:
+        return file.write(checkpoint.compress(piece))
+
+
+def _write_all(pieces: dict[Path, checkpoint.Piece]) -> int:
+    if sum(len(piece) for piece in pieces.values() if isinstance(piece, memoryview)) <= _WRITTEN_ALONE:
+        return sum(map(_write, pieces, pieces.values()))
+    with ThreadPoolExecutor(_WRITERS) as writers:
+        return sum(writers.map(_write, pieces, pieces.values()))
 
 
 @dataclass(frozen=True)
@@ -70,6 +84,7 @@ class DiskStore:
         # Pieces that we wrote or have read back. Anything else on disk may be damaged.
         self._trusted: dict[Path, set[str]] = {side: set() for side in self._sides}
         self._damaged: set[Path] = set()
+        self.lent: frozenset[str] = frozenset()  # pieces that an upload is reading, and which must stay
 
     @property
     def damaged(self) -> int:
@@ -106,6 +121,11 @@ class DiskStore:
     def _spare(self, side: Path) -> None:
         self._sides.sort(key=lambda other: other == side)
 
+    def files(self, *, newest: bool) -> dict[str, Path]:
+        """The pieces in the folder that was written last, or in the one that is next."""
+        side = self._sides[newest]
+        return {name: side / name for name in self._trusted[side]}
+
     def save(self, snapshot: checkpoint.Snapshot) -> int:
         """Returns the bytes written. On any failure both earlier checkpoints remain."""
         while self._damaged:  # kept for whoever wants to know what happened
@@ -116,20 +136,18 @@ class DiskStore:
         side.mkdir(parents=True, exist_ok=True)
         before = {entry.name for entry in side.iterdir()}
         try:
-            for name, piece in snapshot.pieces.items():
-                if name not in self._trusted[side] or name not in before:
-                    with replacing(side / name) as file:
-                        written += file.write(checkpoint.compress(piece))
+            there = self._trusted[side] & before
+            written += _write_all({side / name: piece for name, piece in snapshot.pieces.items() if name not in there})
             sync_folder(side)
             with replacing(side / _MANIFEST) as file:
                 written += file.write(checkpoint.seal(snapshot.manifest))
-        except OSError:
+        except (OSError, DamagedCheckpointError):
             self._remove(side, keep=before)
             raise
         self._trusted[side] = set(snapshot.pieces)
         self._sides.reverse()
         sync_folder(side)
-        self._remove(side, keep={*snapshot.pieces, _MANIFEST})
+        self._remove(side, keep={*snapshot.pieces, _MANIFEST, *self.lent})
         return written
 
     @staticmethod

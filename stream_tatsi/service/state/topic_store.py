@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from stream_tatsi.arrays import State
 from stream_tatsi.errors import DamagedCheckpointError, ShardLostError
 from stream_tatsi.formats import checkpoint
-from stream_tatsi.service.kafka.interface import Record
+from stream_tatsi.service.kafka.interface import Record, UnavailableError
 from stream_tatsi.service.state.state_topic import INDEX, StateTopic
 
 log = logging.getLogger(__name__)
 
 _NEAR = 8  # records that are quicker to read past than to seek over
+_LONGEST_RUN, _SMALL = 128, 4096  # pieces read at a time; bytes of one that is kept, as blank ones come many times
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,36 @@ class TopicCopy:
     def read(self) -> State:
         if not self.topic.has_partition(self.manifest["partition"]):
             raise DamagedCheckpointError("its pieces' partition is gone")
-        names = {offset: name for name, (_, offset) in self.manifest["where"].items()}
-        stored = {names[record.offset]: bytes(record.value or b"") for record in self.records()}
-        return checkpoint.decode(self.manifest, stored.__getitem__)
+        where, ahead = self.manifest["where"], dict[int, bytes]()
+        runs = {offset: run for run in self._runs() for offset in run}
+
+        def fetch(name: str) -> bytes:
+            """A stretch at a time, as all the pieces together are half as large as the state."""
+            if (offset := where[name][1]) not in ahead:
+                run = runs.get(offset, [offset])  # alone, if it is wanted a second time
+                ahead.update((record.offset, bytes(record.value or b"")) for record in self._scan(run))
+                for one in run:
+                    runs.pop(one, None)
+            return ahead[offset] if len(ahead[offset]) < _SMALL else ahead.pop(offset)
+
+        return checkpoint.decode(self.manifest, fetch)
 
     def records(self) -> Iterator[Record]:
         """Whatever now stands at its pieces' offsets."""
-        wanted, runs = {offset for _, offset in self.manifest["where"].values()}, list[list[int]]()
-        for offset in sorted(wanted):
-            if runs and offset - runs[-1][1] < _NEAR:
-                runs[-1][1] = offset + 1
+        for run in self._runs():
+            yield from self._scan(run)
+
+    def _runs(self) -> list[list[int]]:
+        runs: list[list[int]] = []
+        for offset in sorted({offset for _, offset in self.manifest["where"].values()}):
+            if runs and offset - runs[-1][-1] <= _NEAR and len(runs[-1]) < _LONGEST_RUN:
+                runs[-1].append(offset)
             else:
-                runs.append([offset, offset + 1])
-        for start, end in runs:
-            yield from (one for one in self.topic.scan(self.manifest["partition"], start, end) if one.offset in wanted)
+                runs.append([offset])
+        return runs
+
+    def _scan(self, run: list[int]) -> Iterator[Record]:
+        return (one for one in self.topic.scan(self.manifest["partition"], run[0], run[-1] + 1) if one.offset in run)
 
 
 class TopicStore:
@@ -102,7 +119,10 @@ class TopicStore:
         known = self._reusable()
         for name, piece in snapshot.pieces.items():
             if name not in known:
-                value = checkpoint.compress(piece)
+                try:
+                    value = checkpoint.compress(piece)
+                except (OSError, DamagedCheckpointError) as error:  # a new connection clears up what has been sent
+                    raise UnavailableError(f"Its copy on disk cannot be read ({error}).") from None
                 key = self._piece_key(self._epoch, name).encode()
                 sent[name] = outbox.send(self._topic.name, key, value, self._partition)
                 written += len(value)
