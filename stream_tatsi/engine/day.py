@@ -77,15 +77,17 @@ class Day:
             pass
         raise DamagedCheckpointError("a day's marks or stamps do not fit its speeds")
 
-    def thaw(self, sensors: int) -> None:
-        """Make it writable, and at least so wide."""
+    def thaw(self, sensors: int, readings: bool) -> None:
+        """Make it at least so wide, and writable: its marks and estimates, and perhaps its `readings` too."""
         self.unpack()
         if self.speeds.shape[1] < sensors:
             self.speeds = resized(self.speeds, sensors, np.nan, axis=1)
             self.marks, self.stamps = resized(self.marks, sensors, 0, axis=1), resized(self.stamps, sensors, 0, axis=1)
             if self.estimates is not None:
                 self.estimates = resized(self.estimates, sensors, 0, axis=1)
-        self.speeds, self.marks, self.stamps = thawed(self.speeds), thawed(self.marks), thawed(self.stamps)
+        self.marks = thawed(self.marks)
+        if readings:
+            self.speeds, self.stamps = thawed(self.speeds), thawed(self.stamps)
 
     def freeze(self) -> None:
         for array in (self.speeds, self.marks, self.stamps):

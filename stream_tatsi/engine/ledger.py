@@ -56,7 +56,7 @@ class Ledger:
         else:
             self._closed = _united([*self._closed, [slot, slot + 1]])
         number = self._grid.day_of(slot)
-        day, at = self._window.edit(number, len(speeds)), slot - self._grid.first_slot(number)
+        day, at = self._window.edit(number, len(speeds), readings=False), slot - self._grid.first_slot(number)
         assert day.estimates is not None
         day.estimates[at][cells.rows] = cells.values
         day.marks[at][cells.rows] += 1
@@ -73,7 +73,7 @@ class Ledger:
         moved = np.zeros(len(cells.rows), np.bool_)
         for number, mine, places in self._window.by_day(cells.slots):
             if number in self._window.days and self._window.days[number].estimates is not None:
-                estimates = self._window.edit(number, int(cells.rows.max()) + 1).estimates
+                estimates = self._window.edit(number, int(cells.rows.max()) + 1, readings=False).estimates
                 assert estimates is not None
                 before = estimates[places, cells.rows[mine]]
                 change = np.abs(cells.values[mine, SPEED] - before[:, SPEED])
@@ -121,7 +121,8 @@ class Ledger:
         counts = np.full(len(batch.rows), REVISION_STEP)
         for number, mine, places in self._window.by_day(batch.slots):
             if self._window.covers(number):
-                day, cells = self._window.edit(number, int(batch.rows.max()) + 1), (places, batch.rows[mine])
+                day = self._window.edit(number, int(batch.rows.max()) + 1, readings=False)
+                cells = places, batch.rows[mine]
                 counts[mine] = day.marks[cells] & PUBLISHED
                 day.marks[cells] += counts[mine] < REVISION_STEP
                 if day.estimates is not None:

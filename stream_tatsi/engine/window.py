@@ -59,12 +59,12 @@ class Window:
                 day.pack()
         return {number: self.days.pop(number) for number in list(self.days) if not self.covers(number)}
 
-    def edit(self, number: int, sensors: int) -> Day:
-        """That day, writable and wide enough."""
+    def edit(self, number: int, sensors: int, readings: bool = True) -> Day:
+        """That day, wide enough and writable. Without `readings`, its speeds and stamps may not be."""
         day = self.days.get(number)
         if day is None:
             day = self.days[number] = Day.blank(len(self._grid.positions(number)), number >= self.today - self._recent)
-        day.thaw(sensors)
+        day.thaw(sensors, readings)
         return day
 
     def by_day(self, slots: Ints) -> Iterator[tuple[int, Ints | slice, Ints]]:

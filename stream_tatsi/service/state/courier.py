@@ -139,21 +139,25 @@ class Courier:
             if self._turned - checked >= _CHECK_EVERY:
                 topic.check()
                 checked = self._turned
-            if not self._errands:
+            if self._errands:
+                self._run_next(topic)
+            else:
                 self._runtime.sleep(_NAP)
-                continue
-            errand, result = self._errands.popleft()
-            if not result.set_running_or_notify_cancel():
-                continue
-            try:
-                result.set_result(errand(topic))
-            except StreamTatsiError as error:
-                result.set_exception(error)
-                if isinstance(error, BrokerError):
-                    raise
-            except Exception as error:
-                result.set_exception(UnavailableError(f"an errand on the state topic failed ({error!r})"))
+
+    def _run_next(self, topic: StateTopic) -> None:
+        """Apart from the loop, whose variables would keep the last errand's checkpoint in memory until the next."""
+        errand, result = self._errands.popleft()
+        if not result.set_running_or_notify_cancel():
+            return
+        try:
+            result.set_result(errand(topic))
+        except StreamTatsiError as error:
+            result.set_exception(error)
+            if isinstance(error, BrokerError):
                 raise
+        except Exception as error:
+            result.set_exception(UnavailableError(f"an errand on the state topic failed ({error!r})"))
+            raise
 
     def _complain(self, error: BrokerError) -> None:
         self._failure = error
