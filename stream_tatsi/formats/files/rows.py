@@ -17,6 +17,7 @@ from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, m
 from stream_tatsi.formats.files.summary import NOT_A_NUMBER, TOO_FAST, UNREADABLE_TIME, Summary
 from stream_tatsi.formats.files.table import MISSING, Table
 from stream_tatsi.formats.time_text import DAY_MS
+from stream_tatsi.memory import give_back
 from stream_tatsi.settings import Settings
 
 MAX_SENSORS = 1_000_000
@@ -181,4 +182,8 @@ class Gatherer:
             else:
                 sized = zip(self._parts[name], self._sizes, strict=True)
                 self._parts[name] = [unweighted(size)[at] if part is None else part for part, size in sized]
-        return Rows(**{name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)})
+        columns = {}
+        for name in list(self._parts):
+            columns[name] = np.concatenate(self._parts.pop(name))
+            give_back()
+        return Rows(**columns)

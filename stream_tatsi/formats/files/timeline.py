@@ -65,7 +65,8 @@ def main_span(times: Ints, slot_ms: int) -> slice:
     """
     edges = np.concatenate([[0], np.flatnonzero(np.diff(times) > _STRAY_GAP_MS) + 1, [len(times)]])
     sizes = np.diff(edges)
-    slots = np.add.reduceat(np.diff(times // slot_ms, prepend=-1) > 0, edges[:-1], dtype=np.int64)
+    numbers = times // slot_ms
+    slots = np.diff(np.flatnonzero(np.append(True, numbers[1:] != numbers[:-1])).searchsorted(edges))
     main = sizes.argmax()
     dense = (slots >= 12) & (10 * sizes / slots >= sizes[main] / slots[main])
     real = np.flatnonzero((2 * sizes >= sizes[main]) & ((sizes > 1) | (sizes[main] == 1)) | dense)

@@ -17,6 +17,7 @@ from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.atomic import replacing
+from stream_tatsi.memory import give_back
 
 _FORMULA = r"^[=+\-@\t\r]"
 _PLAIN_NUMBER = r"^[+-]?\d+(\.\d+)?$"
@@ -79,6 +80,7 @@ def _write(frames: Iterable[pl.DataFrame], target: Path) -> None:
                 for frame in frames:
                     parts.append(Path(folder, f"{len(parts)}.arrow"))
                     frame.write_ipc(parts[-1], compression="lz4")
+                give_back()  # Polars has an allocator of its own
                 pl.scan_ipc(parts, glob=False).sink_parquet(file)
         elif target.suffix.lower() == ".gz":
             with gzip.GzipFile(target.stem, "wb", 4, file) as zipped:

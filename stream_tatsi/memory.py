@@ -4,6 +4,6 @@ import ctypes
 
 
 def give_back() -> None:
-    """The C library keeps what an upload or a refit has freed, and the next one may not find it in a usable shape."""
+    """The C library keeps the memory of small arrays that have been freed, and large ones cannot use it."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
