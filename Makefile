@@ -16,12 +16,15 @@ demo: install
 test: install
 	$(BIN)/pytest -n 3 -m "not slow"
 
-test-slow: install
-	$(BIN)/pytest -n 3 --dist worksteal -m slow
+# These use a broker, but are slow and are not about it.
+ANY_BROKER = as_nobody or browser or prometheus or steps_from or small or replay_writes or registry_that_is_down
 
-# Needs Java 17 and Maven. The tests left out are slow, and are not about the broker.
+test-slow: install
+	$(BIN)/pytest -n 3 --dist worksteal -m slow -k "not broker or $(ANY_BROKER)"
+
+# Needs Java 17 and Maven.
 test-kafka: install
-	$(BIN)/pytest -n 3 --dist worksteal -m "broker or apache" --broker apache -k "not (as_nobody or browser or prometheus or steps_from or small or replay_writes or registry_that_is_down)"
+	$(BIN)/pytest -n 3 --dist worksteal -m "broker or apache" --broker apache -k "not ($(ANY_BROKER))"
 
 # The kernels as most processors get them, whatever this one has.
 test-avx2: install

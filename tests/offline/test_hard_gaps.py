@@ -38,10 +38,15 @@ def test_nor_for_whole_days_with_only_four_others_to_learn_from():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("pattern", "days"), [("points", 21), ("outages", 21), ("days", 90)])
-def test_a_lone_sensor_is_no_worse_off_than_with_any_simple_method(pattern, days):
-    ours, simple, coverage = scored(SpeedTable.of(simulate(1, days, 144).feed()), pattern)
-    assert ours < 1.03 * simple and 0.84 < coverage < 0.96
+@pytest.mark.parametrize(("patterns", "days"), [(["points", "outages"], 21), (PATTERNS, 90)], ids=["21", "90"])
+def test_a_lone_sensor_is_no_worse_off_than_with_any_simple_method(patterns, days, request):
+    table = SpeedTable.of(simulate(1, days, 144).feed())
+    ours, simple, coverage = np.transpose([scored(table, pattern) for pattern in patterns])
+    assert all(ours < 1.03 * simple) and all((coverage > 0.84) & (coverage < 0.96))
+    if days == 90:
+        reason = "0.975: with no neighbours, it gains only 1% on a typical day that has had months to settle."
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+        assert np.mean(ours / simple) < 0.95
 
 
 def test_evaluate_scores_a_blackout_and_the_fading_baseline_and_shows_the_datas_own_gaps():
