@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _STEPS_A_DAY, _FEWEST_STEPS = 600, 40
 _FIRST_REFIT_SLOTS = 6
-_MATURE_DAYS, _LONGEST_LEISURE = 4, timedelta(hours=3)
+_MATURE_DAYS, _LONGEST_LEISURE, _FREQUENT = 4, timedelta(hours=3), timedelta(hours=8)
 _THREAD = "stream-tatsi refit"
 
 Launch = Callable[[Callable[[], None]], object]
@@ -65,7 +65,8 @@ class Refits:
         self._settings, self._grid, self._window, self._model, self._run = settings, grid, window, model, launch
         self._every = settings.time.slots_in(settings.model.refit_every)
         self.allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
-        self._leisure = min(3 * self._every // 4, _LONGEST_LEISURE // settings.time.slot)
+        is_frequent = settings.model.refit_every <= _FREQUENT  # or the model would grow stale
+        self._leisure = min(3 * self._every // 4, _LONGEST_LEISURE // settings.time.slot) * is_frequent
         self.pending: Pending | None = None
         self.born: int | None = None  # the first slot of the model's life
         self.last_start = 0

@@ -92,7 +92,8 @@ def fit_factors(
     def solve(span: tuple[int, int]) -> Bools:
         solver = Solver(history[slice(*span), :], settings.rank, LOSSES[settings.loss], 1)
         observed: Bools = solver.counts[0] > 0
-        steps = _NEW_ROW_ITERATIONS if (observed & ~was_observed[slice(*span)]).any() else _ROW_ITERATIONS
+        has_far_to_go = fit.iterations > _NEW_ROW_ITERATIONS or (observed & ~was_observed[slice(*span)]).any()
+        steps = _NEW_ROW_ITERATIONS if has_far_to_go else _ROW_ITERATIONS
         solver.refine([sensor[slice(*span)], fit.day, fit.slot], 0, fit.regularization, steps)
         return observed
 
