@@ -74,9 +74,10 @@ def fit_factors(
     """TATSI on the window, from where the last fit ended. With `retune`, lambda may move one step.
 
     A thousand sensors settle the day and slot factors. Each of the others then needs only its own row solved.
+    That costs TATSI's own values 2% in error, so it is not done where they are published as they are.
     """
     earlier = earlier if earlier is not None and earlier.sensor.shape[1] == settings.rank else None
-    if history.shape[0] <= _SAMPLE:
+    if history.shape[0] <= _SAMPLE or not settings.correction:
         return _fit_together(history[:, :], days, earlier, settings, retune, iterations)
     rows, part = _sample(_reporting(history)), None
     if earlier is not None and len(known := rows[rows < len(earlier.sensor)]):
