@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _STEPS_A_DAY, _FEWEST_STEPS = 600, 40
 _FIRST_REFIT_SLOTS = 6
-_MATURE_DAYS, _LONGEST_LEISURE, _FREQUENT = 4, timedelta(hours=3), timedelta(hours=8)
+_MATURE_DAYS, _LONGEST_LEISURE, _FREQUENT = 7, timedelta(hours=3), timedelta(hours=8)
 _THREAD = "stream-tatsi refit"
 
 Launch = Callable[[Callable[[], None]], object]

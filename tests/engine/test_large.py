@@ -73,11 +73,11 @@ def test_a_packed_day_still_knows_its_readings_and_revisions():
 
 
 def test_only_a_mature_models_routine_refits_get_longer_than_the_allowance():
-    feed, waits = simulate(6, 6, 48).feed(), {}
+    feed, waits = simulate(6, 8, 48).feed(), {}
     feed = feed.only((feed.sensors < 5) | (feed.times > feed.times[-1] - 36_000_000))
     engine = Engine(changed(feed.settings, model={"rank": 2}))
     for _ in run_through(engine, feed, lambda share: None, most=1):
         if pending := engine.refits.pending:
             waits[pending.plan.slot + 1 - feed.slots.start] = pending.adopt_at - pending.plan.slot - 1
-    assert {wait for slot, wait in waits.items() if slot < 4 * 48} == {1}
-    assert [wait for slot, wait in waits.items() if slot >= 5 * 48][:6] == [6, 6, 6, 6, 1, 6]  # one sensor is new
+    assert {wait for slot, wait in waits.items() if slot < 7 * 48} == {1}
+    assert [wait for slot, wait in waits.items() if slot >= 7 * 48][:6] == [6, 6, 6, 6, 1, 6]  # one sensor is new

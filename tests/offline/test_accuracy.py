@@ -21,31 +21,29 @@ def error(table, feed, hidden, values=live_values):
     return np.sqrt(np.nanmean((table.gather(values(feed))[0] - table.speeds)[scored] ** 2))
 
 
-TOO_FEW_DAYS = pytest.mark.xfail(
-    strict=True, reason="Only three sensor-days are scored. They are calm, and one begins with a crash: 1.04 and 98%."
-)
+def assert_well_served(scores, slots):
+    ratios = [score.ratio for score in scores.values()]
+    assert max(ratios) < 1.03 and np.mean(ratios) < 0.95
+    assert all(0.84 < score.coverage < 0.96 for score in scores.values())
+    if slots > 24:  # in this city an hour-old reading says next to nothing, so hourly gaps are all alike
+        assert scores["days"].width > scores["points"].width
 
 
-@pytest.mark.parametrize(
-    ("sensors", "days", "slots"),
-    [(32, 6, 288), pytest.param(1, 21, 144, marks=TOO_FEW_DAYS), (16, 3, 1440), (48, 12, 24)],
-)
+@pytest.mark.parametrize(("sensors", "days", "slots"), [(32, 6, 288), (16, 3, 1440), (48, 12, 24)])
 @pytest.mark.slow
 def test_it_beats_the_simple_methods_with_honest_intervals_at_any_size_and_slot(sensors, days, slots):
-    result = evaluate(simulate(sensors, days, slots).feed())
-    ratios = [score.ratio for score in result.scores.values()]
-    assert max(ratios) < 1.03 and np.mean(ratios) < 0.95
-    assert all(0.84 < score.coverage < 0.96 for score in result.scores.values())
-    if slots > 24:  # in this city an hour-old reading says next to nothing, so hourly gaps are all alike
-        assert result.scores["days"].width > result.scores["points"].width
+    assert_well_served(evaluate(simulate(sensors, days, slots).feed()).scores, slots)
 
 
 @pytest.mark.slow
-def test_a_lone_sensor_gains_on_its_last_value_and_its_typical_day():
-    scores = [score for name, score in evaluate(simulate(1, 21, 144).feed()).scores.items() if name != "blackout"]
-    ratios = [s.rmse[PRODUCT] / min(s.rmse["last value"], s.rmse["typical day"]) for s in scores]
-    # Its whole days are held to the same bounds as any other gap by the strict xfail above.
+def test_a_lone_sensor_gains_on_its_last_value_and_its_typical_day(request):
+    scores = evaluate(simulate(1, 21, 144).feed()).scores
+    plain = [score for name, score in scores.items() if name != "blackout"]
+    ratios = [s.rmse[PRODUCT] / min(s.rmse["last value"], s.rmse["typical day"]) for s in plain]
     assert max(ratios[:2]) < 1.03 and np.mean(ratios) < 0.95
+    reason = "Only three sensor-days are scored. They are calm, and one begins with a crash: 1.04 and 98%."
+    request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    assert_well_served(scores, 144)
 
 
 @pytest.mark.slow

@@ -117,6 +117,7 @@ def test_an_empty_partition_stops_holding_the_others_up(rig):
     assert daemon.metric("idle_partitions") == 2
 
 
+@pytest.mark.slow
 def test_slots_are_published_through_a_silence_up_to_the_horizon(make_rig):
     rig = make_rig(partitions=1)
     rig.configure(time={"slot": "1s", "grace": "0s", "idle_after": "1s", "max_silence": "3s"})
@@ -128,6 +129,7 @@ def test_slots_are_published_through_a_silence_up_to_the_horizon(make_rig):
     assert "the feed is silent" in daemon.log
 
 
+@pytest.mark.slow
 def test_history_warms_the_model_and_is_not_published(rig, feed):
     past = feed.times < (MONDAY + 2 * 86_400) * 1000
     rig.replay(feed.only(~past))

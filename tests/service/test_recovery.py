@@ -175,6 +175,7 @@ def test_a_refit_longer_than_the_poll_interval_does_not_lose_the_group(rig, feed
     assert daemon.metric("refits_total", result="overran") == 0
 
 
+@pytest.mark.slow
 def test_a_live_refit_that_overruns_does_not_delay_publishing(make_rig):
     rig = make_rig(partitions=1)
     rig.configure(time={"slot": "1s", "grace": "0s"}, model={"refit_allowance": "1s"})
@@ -185,6 +186,7 @@ def test_a_live_refit_that_overruns_does_not_delay_publishing(make_rig):
     assert daemon.metric("refits_total", result="overran") == 1
 
 
+@pytest.mark.slow
 def test_health_fails_while_the_loop_is_stuck(rig):
     daemon = rig.start(fault=("stuck-loop", rig.folder / "stuck"), kafka={"max_poll_interval": "6s"}).ready()
     assert daemon.get("healthz") == (200, "ok\n")
