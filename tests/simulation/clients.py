@@ -100,6 +100,9 @@ class Producer(Client):
         self._queue.append(Sending((topic, partition or 0, key, value)))
         return self._queue[-1]
 
+    def send_some(self, topic, messages, partition):
+        return self.send(topic, *messages[0], partition), 1
+
     def _deliver(self):
         cluster, process = self.cluster, self.process
         while self._queue and process.alive and not self.closed:

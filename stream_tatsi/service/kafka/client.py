@@ -11,6 +11,7 @@ from kafka.admin import ConfigResource
 
 from stream_tatsi.errors import BrokerError, SettingsError
 from stream_tatsi.service.kafka.assignor import ShardAssignor
+from stream_tatsi.service.kafka.batch_reads import unpack_quickly
 from stream_tatsi.service.kafka.faults import causes, refusal_to_connect, trying_to
 from stream_tatsi.service.kafka.group import ClientGroup
 from stream_tatsi.service.kafka.interface import DeniedError, Record, Topic, UnreachableError
@@ -220,7 +221,8 @@ class Cluster:
             "fetch_max_bytes": 16 * 2**20,
             "max_poll_records": 5000,
         }
-        return self._connect(KafkaConsumer, role, defaults | options)
+        unpack_quickly(consumer := self._connect(KafkaConsumer, role, defaults | options))
+        return consumer
 
     def _connect(self, kind: Any, role: str, options: dict[str, Any]) -> Any:
         if self._address is None:

@@ -90,6 +90,9 @@ class Producer(Protocol):
 
     def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None) -> Sending: ...
 
+    def send_some(self, topic: str, messages: Sequence[tuple[bytes, bytes]], partition: int) -> tuple[Sending, int]:
+        """The first of these keys and values, and as many more as can share its answer. Says how many in all."""
+
     def wait(self, sending: Sending, seconds: float) -> None: ...
 
     def offset(self, sending: Sending, topic: str) -> int:

@@ -1,15 +1,25 @@
 """Sending, with a bound on what is in flight, a limit on every wait, and a check on every message."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import NamedTuple
 
 from stream_tatsi.service.kafka.interface import Producer, Sending, UnavailableError
 from stream_tatsi.service.kafka.partitioning import partition_of
 
 MAX_MESSAGES, MAX_BYTES = 20_000, 32 * 2**20
 _STEP = 0.5  # seconds
+_SORTED_AT_ONCE = 2000  # messages, by partition
 
 Waiting = Callable[[str, float], None]  # told the topic and the seconds so far; may end the wait by raising
+
+
+class _Flight(NamedTuple):
+    sending: Sending
+    topic: str
+    messages: int
+    size: int
 
 
 class Outbox:
@@ -17,32 +27,34 @@ class Outbox:
 
     def __init__(self, producer: Producer, patience: float, waiting: Waiting = lambda topic, seconds: None) -> None:
         self._producer, self._patience, self._waiting = producer, patience, waiting
-        self._flying: deque[tuple[Sending, int, str]] = deque()
+        self._flying: deque[_Flight] = deque()
         self._bytes = 0
-        self.confirmed = 0  # messages so far
+        self.sent = self.confirmed = 0  # messages so far
 
     @property
     def unconfirmed_topic(self) -> str | None:
         """That of the oldest message in flight."""
-        return self._flying[0][2] if self._flying else None
-
-    @property
-    def sent(self) -> int:
-        """Messages so far, confirmed or not."""
-        return self.confirmed + len(self._flying)
+        return self._flying[0].topic if self._flying else None
 
     def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None = None) -> Sending:
-        if len(self._flying) >= MAX_MESSAGES or self._bytes >= MAX_BYTES:
-            self._settle(len(self._flying) // 2)
-        sending, size = self._producer.send(topic, key, value, partition), len(value or b"")
-        self._flying.append((sending, size, topic))
-        self._bytes += size
+        self._make_room()
+        sending = self._producer.send(topic, key, value, partition)
+        self._note(_Flight(sending, topic, 1, len(value or b"")))
         return sending
 
     def send_keyed(self, topic: str, messages: Iterable[tuple[bytes, bytes]]) -> None:
-        partitions = self._producer.partitions(topic)
-        for key, value in messages:
-            self.send(topic, key, value, partition_of(key, partitions))
+        """Messages with the same key stay in order."""
+        partitions, unsent = self._producer.partitions(topic), iter(messages)
+        while some := list(islice(unsent, _SORTED_AT_ONCE)):
+            sorted_out = defaultdict(list)
+            for message in some:
+                sorted_out[partition_of(message[0], partitions)].append(message)
+            for partition, own in sorted_out.items():
+                while own:
+                    self._make_room()
+                    sending, count = self._producer.send_some(topic, own[: MAX_MESSAGES - self._in_flight], partition)
+                    self._note(_Flight(sending, topic, count, sum(len(value) for _, value in own[:count])))
+                    del own[:count]
 
     def offset(self, sending: Sending, topic: str) -> int:
         """Of a message that has been confirmed."""
@@ -50,7 +62,7 @@ class Outbox:
 
     def tidy(self) -> None:
         """Check what has been answered so far, without waiting."""
-        while self._flying and self._flying[0][0].is_done:
+        while self._flying and self._flying[0].sending.is_done:
             self._settle(len(self._flying) - 1)
 
     def confirm(self) -> None:
@@ -60,9 +72,21 @@ class Outbox:
     def close(self) -> None:
         self._producer.close(0 if self._flying else 1)
 
+    @property
+    def _in_flight(self) -> int:
+        return self.sent - self.confirmed
+
+    def _make_room(self) -> None:
+        if self._in_flight >= MAX_MESSAGES or self._bytes >= MAX_BYTES:
+            self._settle(len(self._flying) // 2)
+
+    def _note(self, flight: _Flight) -> None:
+        self._flying.append(flight)
+        self.sent, self._bytes = self.sent + flight.messages, self._bytes + flight.size
+
     def _settle(self, leave: int) -> None:
         while len(self._flying) > leave:
-            sending, size, topic = self._flying[0]
+            sending, topic, messages, size = self._flying[0]
             waited = 0.0
             while not sending.is_done:
                 if waited >= self._patience:
@@ -73,4 +97,4 @@ class Outbox:
             self._producer.offset(sending, topic)  # a failed one stays, so that nothing is ever confirmed past it
             self._flying.popleft()
             self._bytes -= size
-            self.confirmed += 1
+            self.confirmed += messages

@@ -1,8 +1,12 @@
 """The producer on kafka-python."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from kafka import TopicPartition
+
+from stream_tatsi.service.kafka.batch_writes import add_after
 from stream_tatsi.service.kafka.faults import ours, trying_to
 
 
@@ -19,6 +23,11 @@ class ClientProducer:
             return self._client.send(topic, value, key, partition=partition)
         except Exception as error:
             raise ours(error, f"take a message for the topic {topic}") from None
+
+    def send_some(self, topic: str, messages: Sequence[tuple[bytes, bytes]], partition: int) -> tuple[Any, int]:
+        first = self.send(topic, *messages[0], partition)
+        together = add_after(first, self._client, TopicPartition(topic, partition), messages[1:])
+        return together, together.count
 
     def wait(self, sending: Any, seconds: float) -> None:
         with suppress(Exception):  # `offset` reports it

@@ -1,0 +1,71 @@
+"""Adds messages straight to the producer's open batch.
+
+The client's `send` checks the topic, takes three locks and makes a future for every message. That is most of what a
+large shard spends on publishing. A batch succeeds or fails as a whole, so one answer will do for all its messages.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from kafka import TopicPartition
+
+
+class _Seat:
+    """Stands in for a message's future. The client moves it if the broker has a batch split."""
+
+    __slots__ = ("result",)
+
+    def __init__(self, result: Any) -> None:
+        self.result = result
+
+    def rebind(self, result: Any, index: int) -> None:
+        self.result = result
+
+
+class Together:
+    """The future of a message that was sent as usual, and of those that were added after it."""
+
+    def __init__(self, first: Any, seats: list[_Seat]) -> None:
+        self._first, self._seats, self.count = first, seats, 1 + len(seats)
+
+    def _results(self) -> set[Any]:
+        return {seat.result for seat in self._seats}
+
+    @property
+    def is_done(self) -> bool:
+        return bool(self._first.is_done) and all(result.is_done for result in self._results())
+
+    def get(self, timeout: float) -> None:
+        if not self._first.is_done:
+            self._first.get(timeout=timeout)
+        elif waiting := [result for result in self._results() if not result.is_done]:
+            waiting[0].wait(timeout)
+
+    @property
+    def exception(self) -> Any:
+        # A batch's result is its offset, its time, and a function that gives each message's error if it failed.
+        errors = [result.exception or (result.value[2] and result.value[2](0)) for result in self._results()]
+        return next(filter(None, [self._first.exception, *errors]), None)
+
+    @property
+    def value(self) -> Any:
+        return self._first.value
+
+
+def add_after(first: Any, client: Any, place: TopicPartition, messages: Sequence[tuple[bytes, bytes]]) -> Together:
+    """Add as many keys and values as fit. `first` is the future of a message that has just been sent to that place."""
+    seats: list[_Seat] = []
+    try:
+        lock, batches = client._accumulator._tp_lock(place), client._accumulator._batches[place]
+    except AttributeError:  # a later client may have been rebuilt
+        return Together(first, seats)
+    with lock:
+        if batches and hasattr(batch := batches[-1], "_record_futures"):
+            append, now = batch.records.append, int(time.time() * 1000)
+            for key, value in messages:
+                if append(now, key, value, []) is None:
+                    break
+                seats.append(_Seat(batch.produce_future))
+            batch._record_futures += seats
+    return Together(first, seats)
