@@ -18,14 +18,14 @@ from stream_tatsi.engine.tensor import Tensor
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import Window
 from stream_tatsi.model.live import LiveModel
-from stream_tatsi.model.refit import Fitted, RefitPlan, refit
+from stream_tatsi.model.refit import YOUNG_DAYS, Fitted, RefitPlan, refit
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_STEPS_A_DAY, _FEWEST_STEPS = 600, 40
+_YOUNG_STEPS_A_DAY, _STEPS_A_DAY, _FEWEST_STEPS = 720, 300, 40
 _FIRST_REFIT_SLOTS = 6
-_MATURE_DAYS, _LONGEST_LEISURE, _FREQUENT = 7, timedelta(hours=3), timedelta(hours=8)
+_LONGEST_LEISURE, _FREQUENT = timedelta(hours=3), timedelta(hours=8)
 _THREAD = "stream-tatsi refit"
 
 Launch = Callable[[Callable[[], None]], object]
@@ -97,9 +97,11 @@ class Refits:
         urgent = network is None or age < 2 * self._grid.per_day or today not in network.targets
         if network is not None and not urgent and len(reporting):
             urgent = reporting[-1] >= len(network.known) or not network.known[reporting].all()
-        steps = max(_STEPS_A_DAY * min(waited, self._grid.per_day) // self._grid.per_day, _FEWEST_STEPS)
+        per_day = self._grid.per_day
+        is_young = age < YOUNG_DAYS * per_day
+        steps = max((_YOUNG_STEPS_A_DAY if is_young else _STEPS_A_DAY) * min(waited, per_day) // per_day, _FEWEST_STEPS)
         # Other refits change little, so they get longer. A replay then goes on beside them, and seldom waits.
-        unhurried = not urgent and self._settings.model.correction and age >= _MATURE_DAYS * self._grid.per_day
+        unhurried = not urgent and self._settings.model.correction and not is_young
         allowance = max(self.allowance, self._leisure * unhurried)
         self._start(closed, closed + 1 + allowance, steps, bool(urgent or new_day))
 

@@ -89,6 +89,11 @@ class LiveModel:
         return self._ends.slots[:, TRUE_END]
 
     @property
+    def first_revisable(self) -> int:
+        """No estimate for an earlier slot will be made again."""
+        return self._recent.first
+
+    @property
     def reporting_step(self) -> int:
         """Slots between readings, where sensors report less often than once a slot."""
         return self._pace.shortest

@@ -16,7 +16,7 @@ from stream_tatsi.model.network.daily import Network, learn_network
 from stream_tatsi.model.numerics.compiled import in_threads, thread_count
 from stream_tatsi.settings import ModelSettings
 
-_SHORT_WINDOW = 7  # days
+YOUNG_DAYS = 7
 _DAYS_OF_ITERATION = 140  # for TATSI, once a day is all it gets: a longer window has more of its past settled
 
 
@@ -81,10 +81,10 @@ def refit(model: Fitted, history: History, days: Ints, plan: RefitPlan, settings
     def learn_the_roads() -> dict[str, Any]:
         earlier = model.factors
         # Every refit is a whole one while a day is a large part of the window, and if TATSI's own values are published.
-        is_whole = plan.renew_network or len(days) <= _SHORT_WINDOW or not settings.correction
+        is_whole = plan.renew_network or len(days) <= YOUNG_DAYS or not settings.correction
         if earlier and earlier.sensor.shape[1] == settings.rank and not is_whole:
             return {"factors": fit_last_day(history, days, earlier, settings)}
-        iterations = _DAYS_OF_ITERATION // len(days) if plan.renew_network and len(days) > _SHORT_WINDOW else 0
+        iterations = _DAYS_OF_ITERATION // len(days) if plan.renew_network and len(days) > YOUNG_DAYS else 0
         factors = fit_factors(history, days, earlier, settings, plan.renew_network, iterations)
         if not plan.renew_network:
             return {"factors": factors}

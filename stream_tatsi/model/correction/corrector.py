@@ -7,14 +7,14 @@ Two more outputs are the logarithms of the distances to the 5% and 95% quantiles
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, State, shaped
+from stream_tatsi.arrays import Array, Floats, Ints, State, shaped
 from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+from stream_tatsi.model.numerics.simd import shorts_at
 
 BATCH = 256
 # An example is a row of features, then these two: its first guess's error, and that error's usual size.
@@ -24,9 +24,10 @@ CORRECTION, DOWN, UP = range(3)  # columns of the output: the distances to the b
 _WEIGHTS, _MOMENTUM, _VARIANCE, _AVERAGE = range(4)  # rows of the parameters: AdamW's, and the weights' running mean
 _HIDDEN = 64, 32
 _GAIN = np.float32(0.3)
-_RATE, _DECAY, _AVERAGING = 4e-3, 0.2, 0.02
+_FIRST_RATE, _LAST_RATE, _FIRST_AVERAGING, _LAST_AVERAGING, _DECAY = 4e-3, 1.5e-3, 0.02, 0.005, 0.2
 _HUBER, _TAIL = np.float32(4.0), np.float32(0.05)
-_DRAWN, _CHUNK = 256 * BATCH, 32 * BATCH  # examples at a time: few visits to each block, and what fits the cache
+_DRAWN = 256 * BATCH  # examples at a time
+_FIXED_POINT = 1024
 
 
 class Features(NamedTuple):
@@ -155,18 +156,29 @@ def gradient(weights: Floats, examples: Floats, terms: int, width: int, correct:
     multiply(cues.T, _back(low, second, slope), to_first, False)
 
 
+@inner
+def _unpack(addresses: Ints, examples: Floats) -> None:
+    for n, address in enumerate(addresses):
+        source, target = shorts_at(address), examples[n]
+        for k in range(len(target)):
+            target[k] = np.float32(source[k]) * np.float32(1 / _FIXED_POINT)
+
+
 @kernel
 def _train(
-    parameters: Floats, examples: Floats, terms: int, width: int, correct: bool, done: int, decay: Floats
+    parameters: Floats, addresses: Ints, terms: int, width: int, correct: bool, done: int, decay: Floats
 ) -> None:
-    """AdamW."""
+    """AdamW, on whole batches of the packed examples at these addresses."""
     weights, average = parameters[_WEIGHTS], parameters[_AVERAGE]
     momentum, variance = parameters[_MOMENTUM], parameters[_VARIANCE]
-    slope = np.zeros(len(weights), np.float32)
-    for start in range(0, len(examples), BATCH):
-        gradient(weights, examples[start : start + BATCH], terms, width, correct, slope)
+    slope, examples = np.zeros(len(weights), np.float32), np.empty((BATCH, width + TARGETS), np.float32)
+    for start in range(0, len(addresses), BATCH):
+        _unpack(addresses[start : start + BATCH], examples)
+        gradient(weights, examples, terms, width, correct, slope)
         done += 1
-        rate, blend = np.float32(_RATE * np.sqrt(1 - 0.99**done)), np.float32(max(_AVERAGING, 1 / done))
+        # A settled network gains more from small steps and a long mean than from further passes.
+        rate = np.float32(max(_FIRST_RATE / np.sqrt(1 + done / 1000), _LAST_RATE) * np.sqrt(1 - 0.99**done))
+        blend = np.float32(max(min(8 / done, _FIRST_AVERAGING), _LAST_AVERAGING, 1 / done))
         for k in range(len(weights)):
             # The offsets keep idle entries out of the slow subnormal range.
             momentum[k] += np.float32(0.1) * (slope[k] - momentum[k] + np.float32(1e-18))
@@ -244,24 +256,20 @@ class Corrector:
         steps = min(steps, 3 * count // BATCH)
         if not steps:
             return self
-        parameters, random = self.parameters.copy(), np.random.default_rng(seed)
+        parameters, random, columns = self.parameters.copy(), np.random.default_rng(seed), self.features.width + TARGETS
         # Few examples can only support the linear model, which lives in the undecayed biases.
         decay = np.full(parameters.shape[1], _DECAY * max(1, (30_000 / count) ** 0.5), np.float32)
         for layer in _layers(decay, *self._sizes):
             layer[-1] = 0.02
+        # The kernel reads each example where it lies. Gathering them here would take longer than the training.
+        blocks = [np.ascontiguousarray(shaped("examples", block, np.int16, None, columns)) for block in blocks]
+        origins = np.array([block.ctypes.data for block in blocks]) - 2 * columns * starts[:-1]
         for start in range(0, steps * BATCH, _DRAWN):
             draws = np.sort(random.integers(count, size=min(_DRAWN, steps * BATCH - start)))
-            cuts = draws.searchsorted(starts).tolist()
-            draws -= starts[:-1].repeat(np.diff(cuts))
-            picked = [block.take(draws[a:b], axis=0) for block, (a, b) in zip(blocks, pairwise(cuts), strict=True)]
-            drawn, order = np.concatenate(picked), random.permutation(len(draws))
-            for at in range(0, len(order), _CHUNK):
-                examples, done = _widened(drawn, order[at : at + _CHUNK]), self.steps + (start + at) // BATCH
-                _train(parameters, examples, *self._sizes, correct, done, decay)
+            addresses = origins.repeat(np.diff(draws.searchsorted(starts))) + 2 * columns * draws
+            done = self.steps + start // BATCH
+            _train(parameters, addresses[random.permutation(len(draws))], *self._sizes, correct, done, decay)
         return Corrector(self.features, parameters, self.steps + steps)
-
-
-_FIXED_POINT = 1024
 
 
 def packed(examples: Floats) -> Array:
@@ -275,13 +283,3 @@ def packed(examples: Floats) -> Array:
 def _pack(values: Floats, out: Array) -> None:
     for k in range(len(values)):
         out[k] = np.rint(min(max(values[k] * np.float32(_FIXED_POINT), np.float32(-32767)), np.float32(32767)))
-
-
-@kernel
-def _widened(examples: Array, order: Array) -> Floats:
-    result = np.empty((len(order), examples.shape[1]), np.float32)
-    for n in range(len(order)):
-        source, target = examples[order[n]], result[n]
-        for k in range(len(source)):
-            target[k] = np.float32(source[k]) * np.float32(1 / _FIXED_POINT)
-    return result

@@ -7,10 +7,12 @@ from stream_tatsi.model.network.kriging import GROUP, Kriging, triangle
 from stream_tatsi.model.network.residuals import decoded
 from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, spans
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+from stream_tatsi.model.numerics.simd import load, splat, store, times_plus
 
 _LEAST_EIGENVALUE = 0.02
 _SIGN_STEPS, _SIGN_POLISH = 8, 5
 _GROUPS_AT_ONCE = 16
+_ROW = (0,) * COLUMNS
 
 
 @inner
@@ -67,6 +69,23 @@ def _correlations(residuals: Array, slow: Array, neighbours: Array, first: int, 
                 out[i, a, b] = out[i, b, a] = xy / np.sqrt(spread)
 
 
+@inner
+def _is_definite(matrix: Floats, count: int, work: Floats) -> bool:
+    """Whether elimination meets only positive pivots. The columns are a multiple of COLUMNS."""
+    wide = matrix.shape[1]
+    for at in range(0, count * wide, COLUMNS):
+        store(work, at, load(matrix, at, _ROW))
+    for p in range(count):
+        if not work[p, p] > 0:
+            return False
+        for r in range(p + 1, count):
+            ratio = splat(-work[p, r] / work[p, p], _ROW)
+            for column in range(0, wide, COLUMNS):
+                at = r * wide + column
+                store(work, at, times_plus(ratio, load(work, p * wide + column, _ROW), load(work, at, _ROW)))
+    return True
+
+
 @kernel
 def make_valid(tables: Floats) -> None:
     """Raise the low eigenvalues of these correlation matrices, as pairs seen at different times may not add up.
@@ -84,6 +103,8 @@ def make_valid(tables: Floats) -> None:
             for b in range(count):
                 shifted[a, b] = table[a, b] - np.float32(_LEAST_EIGENVALUE * (a == b))
                 norm += shifted[a, b] * shifted[a, b]
+        if _is_definite(shifted, count, square):
+            continue
         for a in range(count):
             for b in range(count):
                 sign[a, b] = shifted[a, b] / np.sqrt(norm)

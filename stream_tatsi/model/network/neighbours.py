@@ -104,7 +104,7 @@ def candidates(residuals: Array, seed: int, threads: int) -> tuple[Array, Floats
     """Likely neighbours [sensor, n] (-1 for none), and correlations [levels or changes, sensor, n]."""
     count, length = residuals.shape
     signs = np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), length)
-    # A young model's tensor is mostly slots that are still to come, so it needs fewer sums.
+    # A young model has heard few slots, so it needs fewer sums.
     heard = np.flatnonzero(residuals.max(axis=0) != MISSING)
     width = min(_SKETCH, padded(int(heard[-1] - heard[0]) + 1 if len(heard) else 1, 8))
     sketches, norms = aligned(padded(count, _BLOCK), 2 * width), np.empty((count, 2), np.float32)

@@ -11,8 +11,10 @@ import numpy as np
 from stream_tatsi.arrays import Floats
 from stream_tatsi.model.numerics.compiled import inner, kernel
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded, product
+from stream_tatsi.model.numerics.simd import load, splat, store, times, times_plus
 
 COUNT = COLUMNS  # components that are solved for: the strongest, if the rank is higher
+_ROW = (0,) * COUNT
 _FREEDOM = 0.4  # the usual change in a component, as a share of its size
 
 
@@ -33,18 +35,17 @@ class Components(NamedTuple):
 
 
 @inner
-def _invert(matrix: Floats, pivot_row: Floats) -> None:
-    """Gauss-Jordan in place; the matrix is positive definite, so it needs no pivoting."""
-    for p in range(COUNT):
+def _invert(matrix: Floats, size: int) -> None:
+    """Gauss-Jordan in place, on the first rows and columns. It is positive definite, so it needs no pivoting."""
+    for p in range(size):
         scale = np.float32(1) / matrix[p, p]
-        matrix[p, p] = 1
-        for c in range(COUNT):
-            pivot_row[c] = matrix[p, c] * scale
-        for r in range(COUNT):
-            row = matrix[r]
-            ratio, row[p] = row[p], 0
-            for c in range(COUNT):
-                row[c] = pivot_row[c] if r == p else row[c] - ratio * pivot_row[c]
+        pivot_row = times(load(matrix, p * COUNT, _ROW), splat(scale, _ROW))
+        for r in range(size):
+            ratio = -matrix[r, p]
+            store(matrix, r * COUNT, times_plus(splat(ratio, _ROW), pivot_row, load(matrix, r * COUNT, _ROW)))
+            matrix[r, p] = ratio * scale
+        store(matrix, p * COUNT, pivot_row)
+        matrix[p, p] = scale
 
 
 @kernel
@@ -72,7 +73,7 @@ def solve(
     multiply(loadings.T, weighted, inverse, False)
     for w in range(COUNT):
         inverse[w, w] += 1
-    _invert(inverse, np.empty(COUNT, np.float32))
+    _invert(inverse, len(freedom))
     multiply(loadings, inverse, spread, False)
     for i in range(len(out)):
         fitted = leverage = np.float32(0)

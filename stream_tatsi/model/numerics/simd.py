@@ -85,6 +85,16 @@ def load_eight(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @_operation
+def shorts_at(typing: Any, address: Any) -> Any:
+    """A pointer to int16, which can be indexed. Whoever gives the address must keep its array alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], ir.IntType(16).as_pointer())
+
+    return types.CPointer(types.int16)(types.intp), emit
+
+
+@_operation
 def splat(typing: Any, value: Any, lanes: Any) -> Any:
     """One number in every lane."""
 
