@@ -44,8 +44,8 @@ def measure(broker, sensors):
         run.settle()
         spent, peak = spent + sum(process.cpu_times()[:2]), peak_mib(process.pid)
         assert not daemon.metric("refits_total", result="failed")
-        disk = sum(path.stat().st_size for path in (run.rig.folder / "state").rglob("*")) / 2**20
         daemon.stop()
+        disk = sum(path.stat().st_size for path in (run.rig.folder / "state").rglob("*")) / 2**20
         load, catch_up, heirs_peak = take_over(run, first + SLOTS)
         peak, window = max(peak, heirs_peak), sensors * DAYS * SLOTS * 4 / 2**20
         delay = "{:.2f}, {:.2f}, {:.2f}".format(*np.percentile(delays, [50, 99, 100]))

@@ -38,7 +38,8 @@ def bare_loop(rig, consumed, produced):
 def measure(broker, feed, batch, **kafka):
     with rig_on(broker) as rig:
         clock = {"slot": show_duration(feed.settings.time.slot), "timezone": feed.settings.time.timezone}
-        rig.configure(kafka=kafka, time=clock, input={"unit": feed.settings.input.unit})
+        state = {"checkpoint_every": "60s"}  # as by default
+        rig.configure(kafka=kafka, time=clock, state=state, input={"unit": feed.settings.input.unit})
         rig.replay(feed, batch=batch)
         rig.finish(feed)
         started = time.perf_counter()
@@ -56,9 +57,12 @@ def measure(broker, feed, batch, **kafka):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tensor", nargs="?", default="nyc_28d")
-    feed = load_feed(parser.parse_args().tensor)
+    parser.add_argument("--runs", type=int, default=3, help="with a reading per message; the median one is shown")
+    options = parser.parse_args()
+    feed = load_feed(options.tensor)
     with apache() as broker:
-        (single, _, values, bare), (arrays, alone, _, _) = (measure(broker, feed, batch) for batch in (1, 500))
+        runs = sorted((measure(broker, feed, 1) for _ in range(options.runs)), key=lambda run: run[3] / run[0])
+        (single, _, values, bare), (arrays, alone, _, _) = runs[len(runs) // 2], measure(broker, feed, 500)
         once = measure(broker, feed, 500, delivery="exactly_once")[0]
     heading("What", "Readings a second", "Ratio")
     row("Bare loop", f"{len(feed) / bare:,.0f}", "")
@@ -66,6 +70,7 @@ def main():
     row("Daemon, arrays of 500", f"{len(feed) / arrays:,.0f}", f"{single / arrays:.2f}x single messages")
     row("The same, exactly once", f"{len(feed) / once:,.0f}", f"{arrays / once:.2f} of at least once")
     row("The engine alone, with no Kafka", f"{len(feed) / alone:,.0f}", f"{single / alone:.2f}x single messages")
+    print("\nThe ratios to the bare loop were", ", ".join(f"{run[3] / run[0]:.2f}" for run in runs))
     live = {
         (value.sensor_id, f"{value.timestamp:%Y-%m-%dT%H:%M:%SZ}", 0): (value.speed, value.lower, value.upper)
         for batch, ids in live_values(feed)

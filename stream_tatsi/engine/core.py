@@ -99,11 +99,11 @@ class Engine:
             oldest = np.array([self.window.oldest_slot(slot) for slot in moments.tolist()])[which]
             outcomes[late] = np.where(slots[late] < oldest, Outcome.TOO_OLD, Outcome.LATE)
         usable = outcomes <= Outcome.LATE
-        if refused := self.roster.admit(readings.ids[usable].tolist()):
+        if refused := self.roster.admit((readings.ids if usable.all() else readings.ids[usable]).tolist()):
             outcomes[usable & [sensor in refused for sensor in readings.ids]] = Outcome.TOO_MANY_SENSORS
         for outcome, queue in ((Outcome.ACCEPTED, self._due), (Outcome.LATE, self._late)):
             if (these := outcomes == outcome).any():
-                queue.add(due[these], readings.pick(these))
+                queue.add(due, readings, these)
         return outcomes
 
     def advance(self, watermark: int, most: int | None = None, wait: bool = True) -> Batch:
@@ -264,6 +264,8 @@ class Engine:
         self.ledger.revise()
         self.shifts.follow(*self.model.with_contexts(believed))
         self.sound_since[self.shifts.records[:, :, IS_SHIFTED].nonzero()[0]] = slot + 1
+        if slot == self.grid.first_slot(self.window.today):
+            self.window.drop_estimates(self.model.first_revisable)
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
 
     def _merge(self, rows: Ints, readings: Readings, slot: int) -> Merged:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from stream_tatsi.arrays import Array, Floats, Ints, State, check_indices, shaped
+from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, check_indices, shaped
 
 
 def _numbered(ids: Array) -> State:
@@ -137,10 +137,12 @@ class Queue:
     def earliest(self) -> int | None:
         return min(self._slots, default=None)
 
-    def add(self, slots: Ints, readings: Readings) -> None:
-        if not len(slots):
+    def add(self, slots: Ints, readings: Readings, which: Bools | None = None) -> None:
+        """Keeps copies of these readings, or of some of them."""
+        order = np.arange(len(slots)) if which is None else which.nonzero()[0]
+        if not len(order):
             return
-        order = np.argsort(slots, kind="stable")
+        order = order[slots[order].argsort(kind="stable")]
         slots, readings = slots[order], readings.pick(order)
         starts = [0, *(np.flatnonzero(slots[1:] != slots[:-1]) + 1).tolist()]
         for start, end in zip(starts, [*starts[1:], len(slots)], strict=True):

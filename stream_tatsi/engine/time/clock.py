@@ -272,7 +272,7 @@ class PartitionClock:
                 parts += self._review()
         self._unread.add(readings.pick(slice(done, None)))
         verdicts = out.verdicts[:done]
-        used = np.flatnonzero((verdicts == USE) | (verdicts == USE_AND_KEEP))
+        used = np.flatnonzero((verdicts == USE) | (verdicts == USE_AND_KEEP)) if verdicts.any() else slice(done)
         delays, rejected = out.delays[used], readings.pick(np.flatnonzero(verdicts == REJECT))
         return [Sorted(readings.pick(used), out.arrivals[used], delays[delays != REPEAT], rejected), *parts]
 

@@ -217,8 +217,9 @@ def recount(clock: Any, table: Array, rules: Rules) -> None:
     # What is only being watched must not run away, or it would go on being blamed.
     clock.eager = min(clock.eager, max(clock.time, clock.bulk + clock.reach))
     clock.eager_beat = min(clock.eager_beat, clock.time + rules.step)
+    closing = (open_slot(clock.bulk, rules) + 1) * rules.slot + rules.grace + rules.origin
     for vote in votes[:voters]:
-        clock.passed += open_slot(vote, rules) > open_slot(clock.bulk, rules)
+        clock.passed += vote >= closing
 
 
 @inner

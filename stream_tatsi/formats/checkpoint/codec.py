@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,7 @@ class Snapshot:
     manifest: State
     pieces: dict[str, Piece]
 
-    @property
+    @cached_property
     def changing(self) -> dict[str, memoryview]:
         return {name: one for name, one in self.pieces.items() if isinstance(one, memoryview) and not one.readonly}
 
