@@ -28,8 +28,7 @@ def bare_loop(rig, readings):
 
 
 def daemon_loop(rig, readings, name):
-    state = {"directory": rig.folder / name, "checkpoint_every": "60s"}  # as by default
-    daemon = rig.start(kafka={"group_id": name}, state=state).ready()
+    daemon = rig.start(kafka={"group_id": name}, state={"directory": rig.folder / name}).ready()
     process = psutil.Process(daemon.process.pid)
     spent, counted = -sum(process.cpu_times()[:2]), daemon.metric("readings_total")
     until(lambda: daemon.metric("readings_total") >= readings and not daemon.metric("refit_running"), 900, 1)

@@ -38,8 +38,7 @@ def bare_loop(rig, consumed, produced):
 def measure(broker, feed, batch, **kafka):
     with rig_on(broker) as rig:
         clock = {"slot": show_duration(feed.settings.time.slot), "timezone": feed.settings.time.timezone}
-        state = {"checkpoint_every": "60s"}  # as by default
-        rig.configure(kafka=kafka, time=clock, state=state, input={"unit": feed.settings.input.unit})
+        rig.configure(kafka=kafka, time=clock, input={"unit": feed.settings.input.unit})
         rig.replay(feed, batch=batch)
         rig.finish(feed)
         started = time.perf_counter()

@@ -99,7 +99,7 @@ class Engine:
             oldest = np.array([self.window.oldest_slot(slot) for slot in moments.tolist()])[which]
             outcomes[late] = np.where(slots[late] < oldest, Outcome.TOO_OLD, Outcome.LATE)
         usable = outcomes <= Outcome.LATE
-        if refused := self.roster.admit((readings.ids if usable.all() else readings.ids[usable]).tolist()):
+        if refused := self.roster.admit(readings.ids if usable.all() else readings.ids[usable]):
             outcomes[usable & [sensor in refused for sensor in readings.ids]] = Outcome.TOO_MANY_SENSORS
         for outcome, queue in ((Outcome.ACCEPTED, self._due), (Outcome.LATE, self._late)):
             if (these := outcomes == outcome).any():
@@ -150,7 +150,7 @@ class Engine:
         if (slot := self.open_slot) is not None and self.has_late:
             readings = Readings.joined(self._late.take(slot))
             self._due.add(np.full(len(readings), slot), readings)
-            rows = self.roster.locate(readings.ids.tolist())
+            rows = self.roster.locate(readings.ids)
             merged = self._merge(rows[rows >= 0], readings.pick(rows >= 0), slot)
             cells = Observations(merged.rows, merged.slots, merged.speeds)
             self.ledger.revise_early(cells.pick(self.screen.preview(cells, self.window) == SOUND), slot)
@@ -233,7 +233,7 @@ class Engine:
         self.model.learn_late(Observations(rows, slots, speeds).pick(heard), slot)
         self.refits.start_over(slot)
 
-    def _rows(self, ids: list[str]) -> Ints:
+    def _rows(self, ids: list[str] | Array) -> Ints:
         rows = self.roster.locate(ids)
         if len(rows) and rows.min() < 0:
             self._reset(self.roster.seat({ids[at] for at in np.flatnonzero(rows < 0)}))
@@ -279,7 +279,7 @@ class Engine:
         if not (inside := readings.times >= self.grid.start_of(self.window.oldest_slot(slot))).all():
             self.screened["superseded"] += int((~inside).sum())  # the window was shortened while they waited
             readings = readings.pick(inside)
-        merged = self._merge(self._rows(readings.ids.tolist()), readings, slot)
+        merged = self._merge(self._rows(readings.ids), readings, slot)
         cells = Observations(merged.rows, merged.slots, merged.speeds)
         late = cells.pick(slice(int(np.searchsorted(cells.slots, slot))))
         amended = ~np.isnan(self.window.read(late.rows, late.slots).speeds) if len(late.rows) else np.zeros(0, np.bool_)

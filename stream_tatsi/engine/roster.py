@@ -1,10 +1,11 @@
 """Which sensor holds which row."""
 
-from itertools import filterfalse, repeat
+from itertools import filterfalse
 
 import numpy as np
 
 from stream_tatsi.arrays import NEVER, Array, Ints, State, resized, shaped
+from stream_tatsi.engine.row_cache import RowCache
 
 
 class Roster:
@@ -15,19 +16,21 @@ class Roster:
         self.rows: dict[str, int] = {}  # -1 for a sensor that is waiting for a row
         self.ids: Array = np.zeros(0, object)  # None for a row that is free again
         self.last_heard: Ints = np.zeros(0, np.int64)
+        self._cache = RowCache()
 
     def __len__(self) -> int:
         return len(self.ids)
 
-    def admit(self, ids: list[str]) -> set[str]:
+    def admit(self, ids: list[str] | Array) -> set[str]:
         """Reserve room for any new sensors. Returns those that the limit shuts out."""
-        strangers = sorted(set(filterfalse(self.rows.__contains__, ids)))
+        unseated = (ids := np.asarray(ids, object))[self.locate(ids) < 0]
+        strangers = sorted(set(filterfalse(self.rows.__contains__, unseated.tolist())))
         room = max(self._limit - len(self.rows), 0)
         self.rows.update(dict.fromkeys(strangers[:room], -1))
         return set(strangers[room:])
 
-    def locate(self, ids: list[str]) -> Ints:
-        return np.fromiter(map(self.rows.get, ids, repeat(-1)), np.int64, len(ids))
+    def locate(self, ids: list[str] | Array) -> Ints:
+        return self._cache.locate(np.asarray(ids, object), self.rows)
 
     def seat(self, ids: set[str]) -> Ints:
         """Give rows to these new sensors."""
@@ -65,6 +68,7 @@ class Roster:
         return np.flatnonzero((self.last_heard < slot) & (self.last_heard != NEVER))
 
     def _free(self, rows: Ints) -> None:
+        self._cache.forget()
         for row in rows:
             self.rows.pop(self.ids[row], None)
             self.ids[row], self.last_heard[row] = None, NEVER
@@ -80,3 +84,4 @@ class Roster:
         )
         self.rows = {sensor: row for row, sensor in enumerate(state["ids"]) if sensor is not None}
         self.rows.update(dict.fromkeys(state["waiting"], -1))
+        self._cache.forget()

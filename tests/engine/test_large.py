@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from stream_tatsi.engine import merging
 from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.roster import Roster
 from stream_tatsi.engine.tensor import Tensor
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import Window
@@ -35,7 +37,7 @@ def test_working_in_blocks_and_in_two_passes_changes_nothing(feed, monkeypatch):
 
 
 def test_yesterdays_estimates_are_kept_only_as_far_back_as_they_can_be_revised(feed, monkeypatch):
-    for _ in run_through(engine := Engine(feed.settings), feed, lambda share: None):
+    for _ in run_through(engine := Engine(feed.settings), feed, lambda share: None, until=int(feed.times[-1])):
         pass
     kept = engine.window.days[MONDAY + 1].estimates.any(axis=(1, 2))
     assert kept[-12:].any()
@@ -43,6 +45,28 @@ def test_yesterdays_estimates_are_kept_only_as_far_back_as_they_can_be_revised(f
     dropped = run(feed, 10**9)
     monkeypatch.setattr(Window, "drop_estimates", lambda window, before: None)
     assert_same(dropped, run(feed, 10**9))
+
+
+def test_a_column_of_ids_finds_the_rows_that_single_ids_would_as_sensors_come_and_go():
+    random, roster = np.random.default_rng(0), Roster(10_000)
+    names = np.array([f"sensor {n}" for n in range(3000)], object)
+    for slot in range(30):
+        ids = random.choice(names[: 100 * slot + 100], 2000)
+        ids[::7] = [sensor.encode().decode() for sensor in ids[::7]]  # equal, but other objects, and soon freed
+        np.testing.assert_array_equal(roster.locate(ids), [roster.rows.get(sensor, -1) for sensor in ids])
+        assert not roster.admit(ids)
+        roster.seat({sensor for sensor in ids if roster.rows[sensor] < 0})
+        np.testing.assert_array_equal(roster.ids[rows := roster.locate(ids)], ids)
+        roster.hear(rows, np.full(len(rows), slot))
+        roster.forget(slot - 1)
+
+
+@pytest.mark.parametrize("largest", [50, 2**40, 2**49, 2**62])
+def test_sorting_with_the_indices_in_spare_bits_gives_the_same_order(largest):
+    numbers = np.random.default_rng(0).integers(-largest, largest, 5000)
+    order = merging._argsort(numbers)
+    np.testing.assert_array_equal(numbers[order], np.sort(numbers))
+    assert len(set(order)) == len(order)
 
 
 def test_a_sample_of_the_sensors_fits_the_others_nearly_as_well_as_all_together(monkeypatch):

@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Ints, State, shaped
 from stream_tatsi.engine.readings import Deliveries
+from stream_tatsi.engine.row_cache import RowCache
 from stream_tatsi.engine.time import votes
 from stream_tatsi.engine.time.votes import CLOCK, HOLD, REJECT, REPEAT, SENSOR, USE, USE_AND_KEEP, Ballots, Count, Rules
 
@@ -79,6 +80,7 @@ class PartitionClock:
         self._rules = rules
         self._clocks, self._table = np.zeros(1, CLOCK), np.zeros(0, SENSOR)
         self._rows: dict[str, int] = {}
+        self._cache = RowCache()
         self._unread, self._held, self._kept = _Pile(), _Pile(), _Pile()
         self._first_sensors: set[str] = set()
         self._first_count = 0  # of the unread readings that have been looked at to find the start
@@ -248,11 +250,10 @@ class PartitionClock:
             known = np.flatnonzero(self._table["latest"])
             names = list(self._rows)
             self._table, self._rows = self._table[known], {names[old]: row for row, old in enumerate(known.tolist())}
-        rows = self._rows
-        try:
-            return np.fromiter(map(rows.__getitem__, ids.tolist()), np.int64, len(ids))
-        except KeyError:
-            found = np.array([rows.setdefault(sensor, len(rows)) for sensor in ids.tolist()], np.int64)
+            self._cache.forget()
+        found = self._cache.locate(ids, rows := self._rows)
+        if len(strangers := (found < 0).nonzero()[0]):
+            found[strangers] = [rows.setdefault(sensor, len(rows)) for sensor in ids[strangers].tolist()]
         if len(rows) > len(self._table):
             self._table = np.concatenate([self._table, np.zeros(len(rows) * 9 // 8 - len(self._table), SENSOR)])
         return found
@@ -306,6 +307,7 @@ class PartitionClock:
     def restore(self, state: State) -> None:
         """Fields that the state lacks are 0."""
         self._rows = {sensor: row for row, sensor in enumerate(state["sensors"])}
+        self._cache.forget()
         self._table = np.zeros(len(self._rows), SENSOR)
         for name, column in state["table"].items():
             self._table[name] = shaped(f"the clock's {name}", column, np.int64, len(self._rows))
