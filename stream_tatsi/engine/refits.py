@@ -23,7 +23,7 @@ from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_YOUNG_STEPS_A_DAY, _STEPS_A_DAY, _FEWEST_STEPS = 720, 300, 40
+_YOUNG_STEPS_A_DAY, _STEPS_A_DAY, _FEWEST_STEPS = 600, 300, 40
 _FIRST_REFIT_SLOTS = 6
 _LONGEST_LEISURE, _FREQUENT = timedelta(hours=3), timedelta(hours=8)
 _THREAD = "stream-tatsi refit"
