@@ -23,7 +23,7 @@ from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_YOUNG_STEPS_A_DAY, _STEPS_A_DAY, _FEWEST_STEPS = 600, 300, 40
+_STEPS_A_DAY, _FEWEST_STEPS = 600, 40
 _FIRST_REFIT_SLOTS = 6
 _LONGEST_LEISURE, _FREQUENT = timedelta(hours=3), timedelta(hours=8)
 _THREAD = "stream-tatsi refit"
@@ -97,11 +97,9 @@ class Refits:
         urgent = network is None or age < 2 * self._grid.per_day or today not in network.targets
         if network is not None and not urgent and len(reporting):
             urgent = reporting[-1] >= len(network.known) or not network.known[reporting].all()
-        per_day = self._grid.per_day
-        is_young = age < YOUNG_DAYS * per_day
-        steps = max((_YOUNG_STEPS_A_DAY if is_young else _STEPS_A_DAY) * min(waited, per_day) // per_day, _FEWEST_STEPS)
+        steps = max(_STEPS_A_DAY * min(waited, self._grid.per_day) // self._grid.per_day, _FEWEST_STEPS)
         # Other refits change little, so they get longer. A replay then goes on beside them, and seldom waits.
-        unhurried = not urgent and self._settings.model.correction and not is_young
+        unhurried = not urgent and self._settings.model.correction and age >= YOUNG_DAYS * self._grid.per_day
         allowance = max(self.allowance, self._leisure * unhurried)
         self._start(closed, closed + 1 + allowance, steps, bool(urgent or new_day))
 

@@ -176,9 +176,9 @@ def _train(
         _unpack(addresses[start : start + BATCH], examples)
         gradient(weights, examples, terms, width, correct, slope)
         done += 1
-        # A settled network gains more from small steps and a long mean than from further passes.
-        rate = np.float32(max(_FIRST_RATE / np.sqrt(1 + done / 1000), _LAST_RATE) * np.sqrt(1 - 0.99**done))
-        blend = np.float32(max(min(8 / done, _FIRST_AVERAGING), _LAST_AVERAGING, 1 / done))
+        # A network that has settled does better with smaller steps, and a longer mean of its weights.
+        rate = np.float32(max(_FIRST_RATE / np.sqrt(1 + done / 2500), _LAST_RATE) * np.sqrt(1 - 0.99**done))
+        blend = np.float32(max(min(4 / done, _FIRST_AVERAGING), _LAST_AVERAGING, 1 / done))
         for k in range(len(weights)):
             # The offsets keep idle entries out of the slow subnormal range.
             momentum[k] += np.float32(0.1) * (slope[k] - momentum[k] + np.float32(1e-18))
