@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import zstandard
 
 from stream_tatsi.arrays import Array, Floats, State, frozen, resized, shaped, thawed
-from stream_tatsi.errors import DamagedCheckpointError
+from stream_tatsi.engine.packing import is_packed, packed, unpacked
 
 
 def has_readings(speeds: Floats) -> bool:
@@ -16,10 +15,6 @@ def has_readings(speeds: Floats) -> bool:
 
 def check_width(speeds: Floats, sensors: int) -> None:
     shaped("a day's speeds", speeds, np.float32, None, min(speeds.shape[1], sensors))
-
-
-def _packed(table: Array) -> Array:
-    return np.frombuffer(zstandard.compress(table.data, level=1), np.uint8).copy()
 
 
 @dataclass
@@ -41,11 +36,7 @@ class Day:
     def restore(cls, state: State, slots: int) -> "Day":
         speeds = shaped("a day's speeds", state["speeds"], np.float32, slots, None)
         day = cls(speeds, state["marks"], state["stamps"], state["estimates"])
-        for name, table in (("a day's marks", day.marks), ("a day's stamps", day.stamps)):
-            if not day._is_packed:
-                shaped(name, table, np.uint16, *day.speeds.shape)
-            else:
-                day._unpacked(shaped(name, table, np.uint8, None))
+        day._tables()
         if day.estimates is not None:
             shaped("a day's estimates", day.estimates, np.float32, *day.speeds.shape, 3)
         return day
@@ -54,28 +45,19 @@ class Day:
     def has_readings(self) -> bool:
         return has_readings(self.speeds)
 
-    @property
-    def _is_packed(self) -> bool:
-        return getattr(self.marks, "ndim", None) == 1
-
     def pack(self) -> None:
-        if not self._is_packed and self.speeds.size:
-            self.marks, self.stamps = frozen(_packed(self.marks)), frozen(_packed(self.stamps))
+        if not is_packed(self.marks) and self.speeds.size:
+            self.marks, self.stamps = packed(self.marks), packed(self.stamps)
 
     def unpack(self) -> "Day":
         """Call this before using `marks` or `stamps`."""
-        if self._is_packed:
-            self.marks, self.stamps = self._unpacked(self.marks), self._unpacked(self.stamps)
+        if is_packed(self.marks) or is_packed(self.stamps):
+            self.marks, self.stamps = self._tables()
         return self
 
-    def _unpacked(self, packed: Array) -> Array:
-        try:
-            if zstandard.frame_content_size(packed.data) == 2 * self.speeds.size:
-                table = zstandard.ZstdDecompressor().decompress(packed.data, allow_extra_data=False)
-                return np.frombuffer(table, np.uint16).reshape(self.speeds.shape)
-        except zstandard.ZstdError:
-            pass
-        raise DamagedCheckpointError("a day's marks or stamps do not fit its speeds")
+    def _tables(self) -> tuple[Array, Array]:
+        marks = unpacked("a day's marks", self.marks, np.uint16, *self.speeds.shape)
+        return marks, unpacked("a day's stamps", self.stamps, np.uint16, *self.speeds.shape)
 
     def thaw(self, sensors: int, readings: bool) -> None:
         """Make it at least so wide, and writable: its marks and estimates, and perhaps its `readings` too."""

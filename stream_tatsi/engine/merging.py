@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, check_indices, frozen, shaped
+from stream_tatsi.engine.packing import packed, unpacked
 from stream_tatsi.engine.readings import Readings, unweighted
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.window import MERGED, SCREENED, Stored, Window, cell_keys, key_cells
@@ -17,6 +18,7 @@ from stream_tatsi.model.numerics.compiled import light_kernel
 
 _TICKS = 65_535  # in a slot, counted from 1; 0 is a tick that is not known
 _SIXTEENTH = 12  # bits to shift a tick by
+_PACKED_FROM = 100_000  # readings on a shelf
 
 
 class Parts(NamedTuple):
@@ -153,14 +155,19 @@ class _Shelf(NamedTuple):
 
     keys: Ints  # [cell], sorted
     starts: Array  # [cell + 1]: where each one's readings begin
-    ticks: Array
-    speeds: Floats
+    ticks: Array  # these two are packed if they are large
+    speeds: Array
     counts: Floats  # these two are empty when all its readings are plain
     lanes: Array
 
     def parts(self, keys: Ints, which: Ints) -> Parts:
         weights = (self.counts[which], self.lanes[which]) if len(self.counts) else unweighted(len(which))
-        return Parts(keys, self.ticks[which], self.speeds[which], *weights)
+        ticks, speeds = self.readings()
+        return Parts(keys, ticks[which], speeds[which], *weights)
+
+    def readings(self) -> tuple[Array, Floats]:
+        ticks = unpacked("kept readings' ticks", self.ticks, np.uint16, count := int(self.starts[-1]))
+        return ticks, unpacked("kept readings", self.speeds, np.float32, count)
 
 
 class Merger:
@@ -201,7 +208,8 @@ class Merger:
             parts = merged.parts.pick(which[np.argsort(merged.owners[which], kind="stable")])
             starts = np.concatenate([[0], merged.totals[wanted].cumsum()]).astype(np.int32)
             weights = unweighted(0) if parts.are_plain else (parts.counts, parts.lanes)
-            shelf = _Shelf(parts.keys[starts[:-1]], starts, parts.ticks, parts.speeds, *weights)
+            ticks, speeds = (packed(one) if len(one) >= _PACKED_FROM else one for one in (parts.ticks, parts.speeds))
+            shelf = _Shelf(parts.keys[starts[:-1]], starts, ticks, speeds, *weights)
             self._shelves[closed] = _Shelf._make(frozen(np.asarray(column)) for column in shelf)
 
     def forget(self) -> None:
@@ -231,11 +239,10 @@ class Merger:
             shelf = _Shelf(**state[closed])
             shaped("kept readings' cells", shelf.keys, np.int64, None)
             shaped("kept readings' starts", shelf.starts, np.int32, len(shelf.keys) + 1)
-            shaped("kept readings' ticks", shelf.ticks, np.uint16, None)
-            shaped("kept readings", shelf.speeds, np.float32, len(shelf.ticks))
-            shaped("kept readings' counts", shelf.counts, np.float32, len(shelf.counts) and len(shelf.ticks))
+            count = len(shelf.readings()[0])
+            shaped("kept readings' counts", shelf.counts, np.float32, len(shelf.counts) and count)
             shaped("kept readings' lanes", shelf.lanes, np.uint16, len(shelf.counts))
-            check_indices("a kept cell", shelf.starts, 0, len(shelf.ticks) + 1)
+            check_indices("a kept cell", shelf.starts, 0, count + 1)
             self._shelves[int(closed)] = shelf
 
 

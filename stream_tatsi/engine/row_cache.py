@@ -9,7 +9,7 @@ from stream_tatsi.arrays import Array, Ints
 
 _FEWEST = 1000  # ids, for the cache to be quicker than a dictionary
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
-_PLACES_EACH = 8
+_PLACES_EACH = 6
 
 
 class RowCache:

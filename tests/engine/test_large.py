@@ -1,5 +1,7 @@
 """What a large network does to save memory and time, tried on a small one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -67,6 +69,15 @@ def test_sorting_with_the_indices_in_spare_bits_gives_the_same_order(largest):
     order = merging._argsort(numbers)
     np.testing.assert_array_equal(numbers[order], np.sort(numbers))
     assert len(set(order)) == len(order)
+
+
+def test_packing_the_kept_readings_changes_nothing_for_late_ones(feed, monkeypatch):
+    thrice = feed.only(np.arange(len(feed)).repeat(3))
+    turn = np.arange(len(thrice)) % 3
+    thrice = replace(thrice, times=thrice.times + 60_000 * turn, speeds=thrice.speeds + turn.astype(np.float32))
+    plain = run(thrice, 900, delay=3 * (turn == 2))
+    monkeypatch.setattr(merging, "_PACKED_FROM", 1)
+    assert_same(plain, run(thrice, 900, reloaded, delay=3 * (turn == 2)))
 
 
 def test_a_sample_of_the_sensors_fits_the_others_nearly_as_well_as_all_together(monkeypatch):

@@ -66,12 +66,21 @@ def test_slow_means_fade_through_gaps():
         np.testing.assert_allclose(codes / STEPS, mean, atol=0.04)
 
 
+def test_covariances_do_not_depend_on_which_sensors_are_worked_on_together(monkeypatch):
+    residuals, others = coded(normal(1, 300) + normal(150, 300, seed=1)), np.arange(600).reshape(150, 4) * 7 % 151 - 1
+    arguments = residuals, 0.8, others, np.ones((150, 4), np.float32), 2, np.full(150, 0.1), 1
+    in_parts = covariance.learn(*arguments).covariance
+    slow_means(residuals, np.float32(0.8), slow := np.empty_like(residuals))
+    monkeypatch.setattr(covariance, "_series", lambda _, keep, neighbours, own: (residuals, slow, neighbours, own))
+    np.testing.assert_array_equal(in_parts, covariance.learn(*arguments).covariance)
+
+
 def test_kriging_is_the_gaussian_conditional_on_whoever_reported():
     sensors = 19
     residuals = (normal(1, 400) + normal(sensors, 400, seed=1)) / 2
     others = (np.arange(sensors)[:, None] + np.arange(1, 5)) % sensors
     ones = np.ones((sensors, 4), np.float32)
-    model = covariance.learn(coded(residuals), np.zeros((0, 400), np.int8), others, ones, 2, ones[:, 0] / 10, 1)
+    model = covariance.learn(coded(residuals), None, others, ones, 2, ones[:, 0] / 10, 1)
     signals, trust = normal(2, sensors, seed=2), np.ones((2, sensors), np.float32)
     signals[0, 3] = trust[0, 3] = 0
     mean, deviation = model.estimate(kriging.Signals(signals, trust))
@@ -93,7 +102,7 @@ def test_kriging_is_the_gaussian_conditional_on_whoever_reported():
 def test_the_slot_factor_is_solved_from_the_other_sensors_alone(rank):
     sensor, day, slot = np.abs(normal(40, rank)), np.abs(normal(rank, seed=1)), np.abs(normal(6, rank, seed=2))
     tatsi, scale = slot_factor.Components.of(sensor, day, slot), 1 + np.abs(normal(40, seed=4))
-    np.testing.assert_allclose(tatsi.speeds, np.einsum("ir,r,kr->ki", sensor, day, slot), rtol=1e-4)
+    np.testing.assert_allclose([*map(tatsi.speeds, range(6))], np.einsum("ir,r,kr->ki", sensor, day, slot), rtol=1e-4)
     signal, found = normal(40, seed=3), np.empty(40, np.float32)
     slot_factor.solve(tatsi.sensor, tatsi.freedom[2], scale, 2.0, signal, np.ones(40, np.float32), found)
     loadings = tatsi.sensor.astype(float) * tatsi.freedom[2] / scale[:, None]

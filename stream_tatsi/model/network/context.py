@@ -226,6 +226,6 @@ def describe(speeds: Floats, moment: Moment, hours: float, ten: float, memory: F
     """Context [sensor, WIDTH] for a slot with these speeds, and the memory after it. `memory` is not changed."""
     contexts, memory = np.empty((len(speeds), WIDTH), np.float32), memory.copy()
     typical, others = _consult(speeds, moment, hours, memory)
-    tatsi = np.zeros(0, np.float32) if moment.tatsi is None else moment.tatsi.speeds[moment.position]
+    tatsi = np.zeros(0, np.float32) if moment.tatsi is None else moment.tatsi.speeds(moment.position)
     _assemble(speeds, typical, tatsi, others, hours, ten, memory, contexts)
     return contexts, memory

@@ -4,14 +4,14 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Floats, frozen
 from stream_tatsi.model.network.kriging import GROUP, Kriging, triangle
-from stream_tatsi.model.network.residuals import decoded
+from stream_tatsi.model.network.residuals import decoded, slow_means
 from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, spans
 from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 from stream_tatsi.model.numerics.simd import load, splat, store, times_plus
 
 _LEAST_EIGENVALUE = 0.02
 _SIGN_STEPS, _SIGN_POLISH = 8, 5
-_GROUPS_AT_ONCE = 16
+_GROUPS_AT_ONCE = 4
 _ROW = (0,) * COLUMNS
 
 
@@ -38,14 +38,14 @@ def _masked(value: np.float32, keep: bool) -> np.float32:
 
 
 @kernel
-def _correlations(residuals: Array, slow: Array, neighbours: Array, first: int, out: Floats, sizes: Floats) -> None:
-    """For the sensors from `first` on, each pair's correlation over the slots in which both were observed."""
+def _correlations(residuals: Array, slow: Array, neighbours: Array, own: Array, out: Floats, sizes: Floats) -> None:
+    """For the sensors whose rows are `own`, each pair's correlation over the slots in which both were observed."""
     count, now, length = out.shape[1], neighbours.shape[1], max(residuals.shape[1] - 2, 0)
     series, zero = aligned(count, padded(length, 64)), np.float32(0)
     series[:] = np.nan  # whole vectors on whole cache lines
     for i in range(len(neighbours)):
         for a in range(count):
-            sensor = first + i if a == count - 1 else neighbours[i, a % now]
+            sensor = own[i] if a == count - 1 else neighbours[i, a % now]
             x = series[a]
             _gather(residuals, slow, sensor, now <= a < count - 1, x[:length])
             squares = seen = np.float32(1)
@@ -121,10 +121,23 @@ def make_valid(tables: Floats) -> None:
                 table[a, b] += (square[a, b] + square[b, a]) / 4 - shifted[a, b] / 2
 
 
+def _series(residuals: Array, keep: float | None, neighbours: Array, own: Array) -> tuple[Array, Array, Array, Array]:
+    """Residuals, their slow means, and these sensors' rows in both. The means of all sensors would be too large."""
+    if keep is None:
+        return residuals, np.empty((0, 0), np.int8), neighbours, own
+    rows = np.union1d(neighbours[neighbours >= 0], own)
+    slow_means(some := residuals[rows], np.float32(keep), slow := np.empty_like(some))
+    places = np.where(neighbours < 0, -1, rows.searchsorted(neighbours))
+    return some, slow, places.astype(np.int32), rows.searchsorted(own).astype(np.int32)
+
+
 def learn(
-    residuals: Array, slow: Array, neighbours: Array, strength: Floats, earlier: int, ridge: Array, threads: int
+    residuals: Array, keep: float | None, neighbours: Array, strength: Floats, earlier: int, ridge: Array, threads: int
 ) -> Kriging:
-    """Covariances for every sensor. Weaker neighbours get more ridge, as likelier to be chance."""
+    """Covariances for every sensor. Weaker neighbours get more ridge, as likelier to be chance.
+
+    They are of levels and their slow means, which `keep` this share from slot to slot. With None they are of changes.
+    """
     (sensors, now), neighbours = neighbours.shape, np.ascontiguousarray(neighbours, np.int32)
     count, groups = now + earlier + 1, -(-sensors // GROUP)
     result, (rows, columns) = np.empty((groups, triangle(count), GROUP), np.float32), np.tril_indices(count)
@@ -134,7 +147,8 @@ def learn(
         members = len(strong := np.maximum(strength[part], 0.02))
         table = np.tile(np.eye(count, dtype=np.float32), (part.stop - part.start, 1, 1))
         sizes = np.ones((len(table), count), np.float32)
-        _correlations(residuals, slow, neighbours[part], part.start, table, sizes)
+        own = np.arange(part.start, part.start + members, dtype=np.int32)
+        _correlations(*_series(residuals, keep, neighbours[part], own), table, sizes)
         make_valid(table[:members])
         doubt = (strong[:, :1] / strong) ** 2 * ridge[part, None]
         table[:members, range(count - 1), range(count - 1)] += np.hstack([doubt, doubt[:, :earlier]])

@@ -8,8 +8,8 @@ from stream_tatsi.arrays import Array, Bools, Floats, Ints, State, freeze_fields
 from stream_tatsi.model.history import History, blocks
 from stream_tatsi.model.network import covariance, kriging, neighbours, profiles
 from stream_tatsi.model.network.kriging import Kriging
-from stream_tatsi.model.network.residuals import MISSING, slow_means
-from stream_tatsi.model.numerics.compiled import in_threads, spans
+from stream_tatsi.model.network.residuals import MISSING
+from stream_tatsi.model.numerics.compiled import in_threads
 
 # Neighbours that kriging uses as they are now, and how many of the best also as they were a little earlier.
 _LEVELS_NOW, _LEVELS_EARLIER = 16, 6
@@ -125,8 +125,6 @@ def _relations(
     in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
     del names, level, change
     ridge = 1 / np.maximum(summary[:, profiles.HISTORY], 0.25)
-    slow, keep = np.empty_like(residuals), np.float32(np.exp(-slot_hours / kriging.SLOW_HOURS))
-    in_threads(lambda s: slow_means(residuals[slice(*s)], keep, slow[slice(*s)]), spans(len(slow), threads), threads)
-    levels = covariance.learn(residuals, slow, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
-    slow = np.empty((0, 0), np.int8)
-    return strength, levels, covariance.learn(residuals, slow, *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)
+    keep = np.exp(-slot_hours / kriging.SLOW_HOURS)
+    levels = covariance.learn(residuals, keep, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
+    return strength, levels, covariance.learn(residuals, None, *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.arrays import Floats
-from stream_tatsi.model.numerics.compiled import inner, kernel
-from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded, product
+from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
 from stream_tatsi.model.numerics.simd import load, splat, store, times, times_plus
 
 COUNT = COLUMNS  # components that are solved for: the strongest, if the rank is higher
@@ -21,7 +21,8 @@ _FREEDOM = 0.4  # the usual change in a component, as a share of its size
 class Components(NamedTuple):
     """TATSI on one day."""
 
-    speeds: Floats  # [slot, sensor], as fitted
+    by_component: Floats  # [component, sensor]: the sensor factor, turned
+    today: Floats  # [slot, component]: the day's row times each slot's
     sensor: Floats  # [sensor, up to COUNT]
     freedom: Floats  # [slot, up to COUNT]: how far each entry of the day's row times the slot's may move
 
@@ -31,7 +32,20 @@ class Components(NamedTuple):
         strongest = np.argsort(-today.mean(axis=0) * sensor.mean(axis=0), kind="stable")[:COUNT]
         freedom = np.float32(_FREEDOM / 2) * (today + today.mean(axis=0))
         kept = (np.ascontiguousarray(factor[:, strongest]) for factor in (sensor, freedom))
-        return cls(np.ascontiguousarray(product(today, sensor.T)), *kept)
+        return cls(sensor.T.copy(), np.ascontiguousarray(today), *kept)
+
+    def speeds(self, position: int) -> Floats:
+        """[sensor], as fitted. A whole day's would take much memory on a large network."""
+        speeds = np.zeros(self.by_component.shape[1], np.float32)
+        _add_up(self.by_component, self.today[position], speeds)
+        return speeds
+
+
+@light_kernel
+def _add_up(by_component: Floats, weights: Floats, out: Floats) -> None:
+    for r, weight in enumerate(weights):
+        for i in range(len(out)):
+            out[i] += weight * by_component[r, i]
 
 
 @inner
