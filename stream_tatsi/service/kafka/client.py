@@ -8,6 +8,7 @@ from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.admin import ConfigResource
+from kafka.net.selector import NetworkSelector
 
 from stream_tatsi.errors import BrokerError, SettingsError
 from stream_tatsi.service.kafka.assignor import ShardAssignor
@@ -25,6 +26,8 @@ from stream_tatsi.settings import KafkaSettings
 _ASK_MS = 5000  # for one question to the broker
 
 mend_reads()
+# The client warns of a stuck task after a tenth of a second, which a busy machine or a token's renewal can take.
+NetworkSelector.DEFAULT_CONFIG["slow_task_threshold_secs"] = _ASK_MS / 2000
 
 
 def _built(kind: Any, options: dict[str, Any]) -> Any:
