@@ -1,18 +1,19 @@
 import time
 
-from kafka.net.selector import NetworkSelector
+from kafka.net import selector
 
 from stream_tatsi.service.kafka import client  # noqa: F401
 
 
-def test_a_moments_wait_for_the_processor_is_not_logged_as_a_stuck_client(caplog):
+def test_a_moments_wait_for_the_processor_is_not_logged_as_a_stuck_client(monkeypatch):
     async def held_up():
         time.sleep(0.15)
         return "done"
 
-    selector = NetworkSelector()
+    monkeypatch.setattr(selector.log, "warning", (warnings := []).append)
+    loop = selector.NetworkSelector()
     try:
-        assert selector.run(held_up) == "done"
+        assert loop.run(held_up) == "done"
     finally:
-        selector.close()
-    assert "blocking the event loop" not in caplog.text
+        loop.close()
+    assert not warnings
