@@ -5,7 +5,7 @@ from itertools import filterfalse
 import numpy as np
 
 from stream_tatsi.arrays import NEVER, Array, Ints, State, resized, shaped
-from stream_tatsi.engine.row_cache import RowCache
+from stream_tatsi.engine.rows import Rows
 
 
 class Roster:
@@ -13,10 +13,9 @@ class Roster:
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
-        self.rows: dict[str, int] = {}  # -1 for a sensor that is waiting for a row
+        self.rows = Rows()  # -1 for a sensor that is waiting for a row
         self.ids: Array = np.zeros(0, object)  # None for a row that is free again
         self.last_heard: Ints = np.zeros(0, np.int64)
-        self._cache = RowCache()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -30,7 +29,7 @@ class Roster:
         return set(strangers[room:])
 
     def locate(self, ids: list[str] | Array) -> Ints:
-        return self._cache.locate(np.asarray(ids, object), self.rows)
+        return self.rows.locate(ids)
 
     def seat(self, ids: set[str]) -> Ints:
         """Give rows to these new sensors."""
@@ -60,7 +59,7 @@ class Roster:
 
     def keep_only(self, last_heard: Ints) -> None:
         """Take these as the sensors' last slots, and free the rows of those with none."""
-        self.rows = {sensor: row for sensor, row in self.rows.items() if row >= 0}
+        self.rows = Rows((sensor, row) for sensor, row in self.rows.items() if row >= 0)
         self.last_heard = last_heard.copy()
         self._free(np.flatnonzero(last_heard == NEVER))
 
@@ -68,10 +67,9 @@ class Roster:
         return np.flatnonzero((self.last_heard < slot) & (self.last_heard != NEVER))
 
     def _free(self, rows: Ints) -> None:
-        self._cache.forget()
-        for row in rows:
-            self.rows.pop(self.ids[row], None)
-            self.ids[row], self.last_heard[row] = None, NEVER
+        if gone := set(self.ids[rows]):
+            self.rows = Rows((sensor, row) for sensor, row in self.rows.items() if sensor not in gone)
+            self.ids[rows], self.last_heard[rows] = None, NEVER
 
     def state(self) -> State:
         waiting = [sensor for sensor, row in self.rows.items() if row < 0]
@@ -82,6 +80,5 @@ class Roster:
             np.array(state["ids"], object),
             shaped("last_heard", state["last_heard"], np.int64, len(state["ids"])),
         )
-        self.rows = {sensor: row for row, sensor in enumerate(state["ids"]) if sensor is not None}
+        self.rows = Rows((sensor, row) for row, sensor in enumerate(state["ids"]) if sensor is not None)
         self.rows.update(dict.fromkeys(state["waiting"], -1))
-        self._cache.forget()

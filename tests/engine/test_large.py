@@ -1,5 +1,6 @@
 """What a large network does to save memory and time, tried on a small one."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -128,3 +129,14 @@ def test_only_a_mature_models_routine_refits_get_longer_than_the_allowance():
             waits[pending.plan.slot + 1 - feed.slots.start] = pending.adopt_at - pending.plan.slot - 1
     assert {wait for slot, wait in waits.items() if slot < 7 * 48} == {1}
     assert [wait for slot, wait in waits.items() if slot >= 7 * 48][:6] == [6, 6, 6, 6, 1, 6]  # one sensor is new
+
+
+def test_a_copied_roster_does_not_trust_the_addresses_of_the_original():
+    roster, names = Roster(10_000), np.array([f"sensor {n}" for n in range(2000)], object)
+    roster.admit(names)
+    roster.seat(set(names))
+    roster.locate(names)
+    pickled = pickle.dumps(roster)
+    del roster, names
+    others = np.array([f"nobody {n}" for n in range(4000)], object)  # some take the addresses that were freed
+    assert (pickle.loads(pickled).locate(others) == -1).all()

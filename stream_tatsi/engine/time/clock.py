@@ -6,7 +6,7 @@ import numpy as np
 
 from stream_tatsi.arrays import Array, Ints, State, shaped
 from stream_tatsi.engine.readings import Deliveries
-from stream_tatsi.engine.row_cache import RowCache
+from stream_tatsi.engine.rows import Rows
 from stream_tatsi.engine.time import votes
 from stream_tatsi.engine.time.votes import CLOCK, HOLD, REJECT, REPEAT, SENSOR, USE, USE_AND_KEEP, Ballots, Count, Rules
 
@@ -79,8 +79,7 @@ class PartitionClock:
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
         self._clocks, self._table = np.zeros(1, CLOCK), np.zeros(0, SENSOR)
-        self._rows: dict[str, int] = {}
-        self._cache = RowCache()
+        self._rows = Rows()
         self._unread, self._held, self._kept = _Pile(), _Pile(), _Pile()
         self._first_sensors: set[str] = set()
         self._first_count = 0  # of the unread readings that have been looked at to find the start
@@ -249,9 +248,9 @@ class PartitionClock:
         if len(self._rows) > 2 * self._clock["known"] + 10_000:
             known = np.flatnonzero(self._table["latest"])
             names = list(self._rows)
-            self._table, self._rows = self._table[known], {names[old]: row for row, old in enumerate(known.tolist())}
-            self._cache.forget()
-        found = self._cache.locate(ids, rows := self._rows)
+            self._table = self._table[known]
+            self._rows = Rows((names[old], row) for row, old in enumerate(known.tolist()))
+        found = (rows := self._rows).locate(ids)
         if len(strangers := (found < 0).nonzero()[0]):
             found[strangers] = [rows.setdefault(sensor, len(rows)) for sensor in ids[strangers].tolist()]
         if len(rows) > len(self._table):
@@ -306,8 +305,7 @@ class PartitionClock:
 
     def restore(self, state: State) -> None:
         """Fields that the state lacks are 0."""
-        self._rows = {sensor: row for row, sensor in enumerate(state["sensors"])}
-        self._cache.forget()
+        self._rows = Rows((sensor, row) for row, sensor in enumerate(state["sensors"]))
         self._table = np.zeros(len(self._rows), SENSOR)
         for name, column in state["table"].items():
             self._table[name] = shaped(f"the clock's {name}", column, np.int64, len(self._rows))

@@ -142,6 +142,11 @@ def _is_harmful(harmed: float, clock: Any) -> bool:
 def _median(values: Ints) -> int:
     """The lower one, by Hoare's selection, which reorders the values: np.partition takes seconds to compile."""
     middle, first, last = (len(values) - 1) // 2, 0, len(values) - 1
+    guess, below, above = values[middle], 0, 0
+    for k in range(len(values)):  # most feeds have few distinct times, and counting is much the quicker
+        below, above = below + (values[k] < guess), above + (values[k] > guess)
+    if below <= middle < len(values) - above:
+        return int(guess)
     while first < last:
         pivot, low, high = values[middle], first, last
         while low <= high:

@@ -6,13 +6,12 @@ from stream_tatsi.arrays import Array, Floats, frozen
 from stream_tatsi.model.network.kriging import GROUP, Kriging, triangle
 from stream_tatsi.model.network.residuals import decoded, slow_means
 from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, spans
-from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, WIDE, aligned, multiply, padded
 from stream_tatsi.model.numerics.simd import load, splat, store, times_plus
 
 _LEAST_EIGENVALUE = 0.02
 _SIGN_STEPS, _SIGN_POLISH = 8, 5
 _GROUPS_AT_ONCE = 4
-_ROW = (0,) * COLUMNS
 
 
 @inner
@@ -74,15 +73,15 @@ def _is_definite(matrix: Floats, count: int, work: Floats) -> bool:
     """Whether elimination meets only positive pivots. The columns are a multiple of COLUMNS."""
     wide = matrix.shape[1]
     for at in range(0, count * wide, COLUMNS):
-        store(work, at, load(matrix, at, _ROW))
+        store(work, at, load(matrix, at, WIDE))
     for p in range(count):
         if not work[p, p] > 0:
             return False
         for r in range(p + 1, count):
-            ratio = splat(-work[p, r] / work[p, p], _ROW)
+            ratio = splat(-work[p, r] / work[p, p], WIDE)
             for column in range(0, wide, COLUMNS):
                 at = r * wide + column
-                store(work, at, times_plus(ratio, load(work, p * wide + column, _ROW), load(work, at, _ROW)))
+                store(work, at, times_plus(ratio, load(work, p * wide + column, WIDE), load(work, at, WIDE)))
     return True
 
 

@@ -117,10 +117,10 @@ def _relations(
     residuals: Array, summary: Floats, slot_hours: float, seed: int, threads: int
 ) -> tuple[Floats, Kriging, Kriging]:
     """The neighbours' strength, and the kriging of levels and of changes."""
-    heard = np.flatnonzero(residuals.max(axis=0) != MISSING)
-    if len(heard) and 2 < heard[-1] < 0.75 * residuals.shape[1]:  # a young model's slots are mostly still to come
+    heard = np.flatnonzero(residuals.max(axis=0) != MISSING).tolist() or [0]
+    if 2 < heard[-1] < 0.75 * residuals.shape[1]:  # a young model's slots are mostly still to come
         residuals = np.ascontiguousarray(residuals[:, : heard[-1] + 1])
-    names, (level, change) = neighbours.candidates(residuals, seed, threads)
+    names, (level, change) = neighbours.candidates(residuals, seed, threads, heard[-1] - heard[0] + 1)
     alike, strength = neighbours.strongest(names, 0.75 * level + 0.25 * change, _LEVELS_NOW)
     in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
     del names, level, change

@@ -7,7 +7,7 @@ compared in full.
 import numpy as np
 
 from stream_tatsi.arrays import Array, Floats
-from stream_tatsi.model.network.residuals import MISSING, decoded
+from stream_tatsi.model.network.residuals import decoded
 from stream_tatsi.model.numerics.compiled import in_threads, inner, kernel, light_kernel, spans
 from stream_tatsi.model.numerics.matmul import COLUMNS, aligned, multiply, padded
 
@@ -100,13 +100,14 @@ def _correlate(residuals: Array, norms: Floats, best: Array, first: int, last: i
             out[1, i, n] = change / (norms[i, 1] * norms[j, 1])
 
 
-def candidates(residuals: Array, seed: int, threads: int) -> tuple[Array, Floats]:
-    """Likely neighbours [sensor, n] (-1 for none), and correlations [levels or changes, sensor, n]."""
+def candidates(residuals: Array, seed: int, threads: int, heard: int = _SKETCH) -> tuple[Array, Floats]:
+    """Likely neighbours [sensor, n] (-1 for none), and correlations [levels or changes, sensor, n].
+
+    A young model has `heard` few slots, from the first to the last, so it needs fewer sums.
+    """
     count, length = residuals.shape
     signs = np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), length)
-    # A young model has heard few slots, so it needs fewer sums.
-    heard = np.flatnonzero(residuals.max(axis=0) != MISSING)
-    width = min(_SKETCH, padded(int(heard[-1] - heard[0]) + 1 if len(heard) else 1, 8))
+    width = min(_SKETCH, padded(heard, 8))
     sketches, norms = aligned(padded(count, _BLOCK), 2 * width), np.empty((count, 2), np.float32)
     rows = spans(count, threads)
     in_threads(lambda s: _sketch(residuals, signs, *s, norms, sketches), rows, threads)

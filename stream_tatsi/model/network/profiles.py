@@ -10,11 +10,10 @@ import numpy as np
 from stream_tatsi.arrays import Array, Floats, Ints
 from stream_tatsi.model.network.residuals import coded, softened
 from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
-from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, WIDE, aligned, multiply, padded
 from stream_tatsi.model.numerics.simd import load, splat, store, times, times_plus
 
 TATSI_SHARE = 0.15
-_LANES = (0,) * COLUMNS
 _OTHER_KIND, _SAME_WEEKDAY, _FADE_DAYS = 0.04, 1.7, 14.0
 _PROFILE_HOURS, _SPREAD_HOURS = 0.3, 0.6
 # By the slots between two readings: the weight of their squared difference, taken back to one slot, and of the pair.
@@ -74,12 +73,12 @@ def _smooth(table: Floats, hours: float) -> None:
     """
     slots, width = table.shape
     share = np.float32(np.exp(-24 / (slots * hours)))
-    keep, take, run_in = splat(share, _LANES), splat(np.float32(1) - share, _LANES), max(slots // 8, 2)
-    for column in range(0, width, len(_LANES)):
+    keep, take, run_in = splat(share, WIDE), splat(np.float32(1) - share, WIDE), max(slots // 8, 2)
+    for column in range(0, width, len(WIDE)):
         for direction in (1, -1):
-            carry, row = splat(np.float32(0), _LANES), (-run_in if direction == 1 else run_in - 1) % slots
+            carry, row = splat(np.float32(0), WIDE), (-run_in if direction == 1 else run_in - 1) % slots
             for step in range(-run_in, slots):
-                carry = times_plus(keep, carry, times(take, load(table, row * width + column, _LANES)))
+                carry = times_plus(keep, carry, times(take, load(table, row * width + column, WIDE)))
                 if step >= 0:
                     store(table, row * width + column, carry)
                 row += direction

@@ -10,11 +10,10 @@ import numpy as np
 
 from stream_tatsi.arrays import Floats
 from stream_tatsi.model.numerics.compiled import inner, kernel, light_kernel
-from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, aligned, multiply, padded
+from stream_tatsi.model.numerics.matmul import COLUMNS, ROWS, WIDE, aligned, multiply, padded
 from stream_tatsi.model.numerics.simd import load, splat, store, times, times_plus
 
 COUNT = COLUMNS  # components that are solved for: the strongest, if the rank is higher
-_ROW = (0,) * COUNT
 _FREEDOM = 0.4  # the usual change in a component, as a share of its size
 
 
@@ -53,10 +52,10 @@ def _invert(matrix: Floats, size: int) -> None:
     """Gauss-Jordan in place, on the first rows and columns. It is positive definite, so it needs no pivoting."""
     for p in range(size):
         scale = np.float32(1) / matrix[p, p]
-        pivot_row = times(load(matrix, p * COUNT, _ROW), splat(scale, _ROW))
+        pivot_row = times(load(matrix, p * COUNT, WIDE), splat(scale, WIDE))
         for r in range(size):
             ratio = -matrix[r, p]
-            store(matrix, r * COUNT, times_plus(splat(ratio, _ROW), pivot_row, load(matrix, r * COUNT, _ROW)))
+            store(matrix, r * COUNT, times_plus(splat(ratio, WIDE), pivot_row, load(matrix, r * COUNT, WIDE)))
             matrix[r, p] = ratio * scale
         store(matrix, p * COUNT, pivot_row)
         matrix[p, p] = scale

@@ -12,6 +12,7 @@ from stream_tatsi.model.numerics.simd import LANES, load, splat, store, times_pl
 
 ROWS = 4
 COLUMNS = 32
+WIDE = (0,) * COLUMNS  # the lanes of a vector that holds so many
 _WIDTH = len(LANES)
 
 
