@@ -22,6 +22,7 @@ from stream_tatsi.model.refit import Fitted, RefitPlan, refit
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.live import run_through
 from stream_tatsi.service.codecs import Codecs
+from stream_tatsi.service.kafka.batch_reads import compile_unpacking
 from stream_tatsi.service.liveness import Interrupted, Liveness
 from stream_tatsi.settings import ModelSettings, Settings
 
@@ -39,6 +40,7 @@ class _Sample:
 def exercise(settings: Settings, launch: Launch = in_thread) -> None:
     feed = simulate(sensors=14, days=3, slots=24).feed(Settings.model_construct(model=settings.model))
     engine, end, late = Engine(feed.settings, launch), int(feed.times[-1]), feed.readings(slice(-40, None))
+    compile_unpacking()
     Codecs(feed.settings).decode([_Sample()], [])
     watermark = Watermark(feed.settings, engine.grid, [0])
     watermark.feed(

@@ -43,6 +43,20 @@ def test_a_batch_of_the_wrong_length_is_refused(damage):
         list(unpacked(DefaultRecordBatch(damage(built([(1, 0, b"key", b"x" * 14, [])] * 3))), 0))
 
 
+@given(st.lists(MESSAGE, min_size=1, max_size=4), st.lists(st.tuples(st.integers(0, 999), st.integers(0, 255))))
+def test_damaged_messages_are_refused_or_read_from_within_the_batch(messages, changes):
+    data = built(messages)
+    for at, byte in changes:
+        data[61 + at % (len(data) - 61)] = byte  # past the batch's header
+    try:
+        found = list(unpacked(DefaultRecordBatch(data), 0))
+    except CorruptRecordError:
+        assert data != built(messages)
+    else:
+        assert len(found) == len(messages)
+        assert sum(len(one.key or b"") + len(one.value or b"") + 7 for one in found) <= len(data) - 61
+
+
 def numbered(count, keys=50):
     return [(b"sensor %d" % (n % keys), b"%0100d" % n) for n in range(count)]
 

@@ -1,17 +1,22 @@
-"""Unpacks batches of small messages in a third of the client's time.
+"""Unpacks batches of small messages in a fraction of the client's time.
 
 The client makes two objects and some thirty calls for each message. It still checks each batch and skips aborted
 transactions, because it is shown a large batch as though that were a single message.
 """
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, NamedTuple
 
+import numpy as np
 from kafka.errors import CorruptRecordError
 from kafka.record.default_records import DefaultRecord
-from kafka.record.util import decode_varint
+
+from stream_tatsi.arrays import Array, Ints
+from stream_tatsi.model.numerics.compiled import inner, light_kernel
 
 _FEWEST = 8  # messages in a batch, for this to be quicker
+_DAMAGED = -1  # in place of a position
 
 
 class Fetched(NamedTuple):
@@ -22,30 +27,62 @@ class Fetched(NamedTuple):
     value: bytes | None
 
 
+@inner
+def _varint(data: Array, at: int) -> tuple[int, int]:
+    """A zigzag number, and the position after it."""
+    bits = shift = 0
+    while 0 <= at < len(data) and shift < 64:
+        bits |= np.int64(data[at] & 127) << shift  # type: ignore[assignment]
+        if data[at] < 128:
+            return (bits >> 1 & 0x7FFFFFFFFFFFFFFF) ^ -(bits & 1), at + 1
+        at, shift = at + 1, shift + 7
+    return 0, _DAMAGED
+
+
+@light_kernel
+def _find(data: Array, end: int, out: Ints) -> bool:
+    """Whether the messages from `end` on fill the data exactly.
+
+    `out` is [field, message]: its time and offset within the batch, then where its key and its value start and stop.
+    Either stops before it starts if it is null.
+    """
+    for n in range(out.shape[1]):
+        size, at = _varint(data, end)
+        if at == _DAMAGED or not 0 < size <= len(data) - at:
+            return False
+        end = at + size
+        out[0, n], at = _varint(data, at + 1)  # after a byte of attributes
+        out[1, n], at = _varint(data, at)
+        for field in (2, 4):
+            size, at = _varint(data, at)
+            if at == _DAMAGED or max(size, 0) >= end - at:  # the count of headers must follow
+                return False
+            out[field, n], out[field + 1, n], at = at, at + size, at + max(size, 0)
+    return end == len(data)
+
+
+def _cut(data: bytes, starts: list[int], stops: list[int]) -> list[bytes | None]:
+    return [data[start:stop] if start <= stop else None for start, stop in zip(starts, stops, strict=True)]
+
+
 def unpacked(batch: Any, partition: int) -> Iterator[Fetched]:
     """The messages of a batch in format 2, without their headers."""
     iter(batch)  # decompresses it
-    data, end, first_offset = bytes(batch._buffer), batch._pos, batch.base_offset
-    is_brokers_time = batch.timestamp_type == batch.LOG_APPEND_TIME
-    first_time, new = batch.max_timestamp if is_brokers_time else batch.first_timestamp, tuple.__new__
-    for _ in range(batch.records_count):
-        try:
-            size, at = decode_varint(data, end)
-            end = at + size
-            later, at = decode_varint(data, at + 1)  # after a byte of attributes
-            number, at = decode_varint(data, at)
-            size, at = decode_varint(data, at)
-            key = None if size < 0 else data[at : (at := at + size)]
-            size, at = decode_varint(data, at)
-            value = None if size < 0 else data[at : (at := at + size)]
-        except (ValueError, IndexError):
-            raise CorruptRecordError(f"A message in the batch at offset {first_offset} is cut short") from None
-        if not at < end <= len(data):
-            raise CorruptRecordError(f"A message in the batch at offset {first_offset} has the wrong size")
-        time = first_time if is_brokers_time else first_time + later
-        yield new(Fetched, (partition, first_offset + number, time, key, value))
-    if end != len(data):
-        raise CorruptRecordError(f"The batch at offset {first_offset} has more than its messages")
+    data = bytes(batch._buffer)
+    found = np.empty((6, min(batch.records_count, len(data))), np.int64)
+    if not _find(np.frombuffer(data, np.uint8), batch._pos, found):
+        raise CorruptRecordError(f"The messages in the batch at offset {batch.base_offset} do not add up to its size")
+    found[0] = (
+        batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else found[0] + batch.first_timestamp
+    )
+    found[1] += batch.base_offset
+    times, offsets, *ends = found.tolist()
+    fields = zip(repeat(partition), offsets, times, _cut(data, *ends[:2]), _cut(data, *ends[2:]))
+    return map(tuple.__new__, repeat(Fetched), fields)
+
+
+def compile_unpacking() -> None:
+    _find(np.frombuffer(b"", np.uint8), 0, np.empty((6, 0), np.int64))
 
 
 class _AsOneMessage:
