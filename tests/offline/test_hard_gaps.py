@@ -30,7 +30,7 @@ def test_hindsight_does_not_lose_to_live_values(sensors, days, slots):
 
 @pytest.mark.slow
 @pytest.mark.xfail(
-    strict=True, reason="1.04: the error is that of a few crashes on the last day, which live values follow better."
+    strict=True, reason="1.02: the error is that of a few crashes on the last day, which live values follow better."
 )
 def test_nor_for_whole_days_with_only_four_others_to_learn_from():
     table = SpeedTable.of(simulate(32, 5, 1440, seed=1).feed())
