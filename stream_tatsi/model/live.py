@@ -8,6 +8,7 @@ from stream_tatsi.arrays import NEVER, Bools, Floats, Ints, State, shaped
 from stream_tatsi.model.correction import blackouts, features, pretended
 from stream_tatsi.model.correction.cases import Gaps, Pretence, bridge_cases, live_cases
 from stream_tatsi.model.correction.gap_ends import SPEED, Scales
+from stream_tatsi.model.correction.intervals import Experience
 from stream_tatsi.model.correction.jam_losses import JamLosses
 from stream_tatsi.model.correction.pace import Pace
 from stream_tatsi.model.correction.practice import Practice
@@ -108,10 +109,11 @@ class LiveModel:
         self._memory = context.with_rows(self._memory, rows, sensors)
         self._ends = self._ends.with_rows(rows, sensors)
         self._recent.reset(rows, sensors)
-        self.live_practice.sensors = self.bridge_practice.sensors = max(sensors, 1)
+        self._note_experience()
 
     def adopt(self, fitted: Fitted) -> None:
         self.fitted = fitted
+        self._note_experience()
 
     def view(self, slot: int, day: int, position: int, speeds: Floats) -> SlotView:
         """What the other sensors say about each, in the next slot, if it has these speeds."""
@@ -179,6 +181,11 @@ class LiveModel:
             cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales, self._as_they_are(some))
             values.append(self.bridge_practice.predict(self.fitted.bridge, cases))
         return Cells(gaps.rows, gaps.slots, np.concatenate(values), gaps.lengths)
+
+    def _note_experience(self) -> None:
+        days = 1 if self.fitted.network is None else self.fitted.network.days
+        experience = Experience(max(len(self._ends.slots), 1), max(days, 1))
+        self.live_practice.experience = self.bridge_practice.experience = experience
 
     def _as_they_are(self, gaps: Gaps) -> Pretence:
         return Pretence(
@@ -268,6 +275,6 @@ class LiveModel:
         self._recent.restore(state["recent"], sensors)
         self._pace.restore(state["pace"])
         self._losses.restore(state["jam_losses"])
-        self.live_practice.sensors = self.bridge_practice.sensors = max(sensors, 1)
+        self._note_experience()
         self.live_practice.restore(state["live"])
         self.bridge_practice.restore(state["bridge"])

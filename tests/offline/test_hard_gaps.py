@@ -8,6 +8,7 @@ from stream_tatsi.offline import baselines
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.evaluation import evaluate
 from stream_tatsi.offline.final import final_values
+from stream_tatsi.offline.live import live_values
 from stream_tatsi.offline.report import as_text, render
 from stream_tatsi.offline.table import PATTERNS, SpeedTable
 
@@ -17,6 +18,18 @@ from stream_tatsi.offline.table import PATTERNS, SpeedTable
 def test_it_beats_the_simple_methods_with_honest_intervals(pattern, most):
     ours, simple, coverage = scored(SpeedTable.of(simulate(32, 8, 288).feed(complete=True)), pattern)
     assert ours < most * simple and 0.86 < coverage < 0.94
+
+
+def test_a_sensor_that_fell_silent_just_before_a_blackout_is_as_much_in_the_dark_as_the_others():
+    table = SpeedTable.of(simulate(24, 5, 144).feed(complete=True))
+    dark = (table.positions >= 44) & (table.positions < 62) & (table.days > np.median(table.days))
+    early = (np.arange(24) % 3 == 0)[:, None]
+
+    def widths(hidden):
+        _, lower, upper = table.gather(live_values(table.without(np.broadcast_to(hidden, table.speeds.shape))))
+        return (upper - lower)[early & dark].mean()
+
+    assert widths(dark | (early & np.roll(dark, -1))) > 0.95 * widths(dark)
 
 
 @pytest.mark.slow

@@ -12,14 +12,17 @@ from stream_tatsi.model.network import context as c
 from stream_tatsi.model.numerics.compiled import inner
 
 PRACTISED, BRIDGED = 0.25, 0.1  # the shares of pretended gaps, and of pretended bridges, that are made blackouts
-_FADE_HOURS = 1.5
+_FADE_HOURS, _STALE_NEWS_HOURS = 1.5, 0.75
 _OPINIONS = c.LEVEL, c.CHANGE, c.COMPONENT, c.ANALOG, c.LEAD
 
 
 @inner
-def is_blackout(row: Floats, gap: int) -> bool:
-    """Whether next to none of the neighbours has reported since the sensor itself did."""
-    return bool(row[c.NEWS_AGE] >= gap)
+def is_blackout(row: Floats, gap: int, hours: float) -> bool:
+    """Whether next to none of the neighbours has reported for half of the gap, or for so long that it hardly matters.
+
+    A sensor may have fallen silent before they did. It knows no more for that than the others in the blackout.
+    """
+    return bool(2 * row[c.NEWS_AGE] >= gap or row[c.NEWS_AGE] * hours >= _STALE_NEWS_HOURS)
 
 
 @inner

@@ -63,7 +63,7 @@ def _live_cases(
 ) -> None:
     for n, end in enumerate(gaps.ends):
         since, row, before = gaps.slots[n] - gaps.end_slots[end], contexts[n], gaps.end_values[end]
-        dark, gap = pretence.dark[n] or is_blackout(row, since), max(since, pretence.shortest)
+        dark, gap = pretence.dark[n] or is_blackout(row, since, scales.hours), max(since, pretence.shortest)
         if dark:
             in_the_dark(row, before, gap, before, features.FAR, scales.hours, spare)
             row = spare
@@ -84,7 +84,7 @@ def bridge_case(
 ) -> None:
     """`spare` is room for a row of context."""
     row, following, before, since, after, until = cell
-    dark = pretence.dark[n] or is_blackout(row, since)
+    dark = pretence.dark[n] or is_blackout(row, since, scales.hours)
     left, right, (hours, ten, _) = max(since, pretence.shortest), max(until, pretence.shortest), scales
     if dark:
         in_the_dark(row, before, left, after, right, hours, spare)

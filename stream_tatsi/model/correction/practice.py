@@ -23,7 +23,7 @@ class Practice:
         self._features, self._most = features, most_examples
         self._ten, self._range = settings.input.ten_kmh, intervals.Range.of(settings.input)
         self._correct = settings.model.correction
-        self.sensors = 1  # that its examples come from
+        self.experience = intervals.Experience(1, 1)
         self._calibration = intervals.new_calibration()
         self._blocks: list[Array] = []  # never change, so that a refit and a checkpoint can share them
         self._fresh: list[Array] = []
@@ -39,12 +39,12 @@ class Practice:
         outputs = corrector.apply(cases.examples, self._correct)
         estimates = self._estimate(cases, outputs)
         if len(truth):
-            intervals.calibrate(cases.guesses, outputs, estimates, truth, self._ten, self._calibration)
+            intervals.calibrate(cases.guesses, outputs, estimates, truth, self._ten, self._calibration, True)
             self._fresh.append(packed(cases.examples))
         return estimates
 
     def _estimate(self, cases: Cases, outputs: Floats) -> Floats:
-        return intervals.estimate(cases.guesses, outputs, self._calibration, self._ten, self._range, self.sensors)
+        return intervals.estimate(cases.guesses, outputs, self._calibration, self._ten, self._range, self.experience)
 
     def examples(self) -> list[Array]:
         """The latest examples, in blocks."""

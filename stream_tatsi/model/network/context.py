@@ -208,7 +208,7 @@ def _consult(speeds: Floats, moment: Moment, hours: float, memory: Floats) -> tu
     residuals, trust = told.levels.values[_NOW], told.levels.trust[_NOW]
     component, analog = np.empty(sensors, np.float32), Estimate.empty(sensors)
     # With few days for many sensors, more of each component is chance.
-    noise = 1 + min(sensors, 200) / 8 / network.likeness.shape[1]
+    noise = 1 + min(sensors, 200) / 8 / network.days
     freedom = moment.tatsi.freedom[moment.position]
     slot_factor.solve(moment.tatsi.sensor, freedom, typical.scale, noise, residuals, trust, component)
     past = analogs.Archive(

@@ -43,6 +43,11 @@ class Network:
     def known(self) -> Bools:
         return self.summary[:, profiles.HISTORY] > 0
 
+    @property
+    def days(self) -> int:
+        """How many it was made from."""
+        return int(self.likeness.shape[1])
+
     def target_for(self, day: int) -> int:
         """The day itself, or after a long silence the one most like it."""
         found = np.flatnonzero(self.targets == day)
