@@ -41,7 +41,7 @@ def test_a_lone_sensor_gains_on_its_last_value_and_its_typical_day(request):
     plain = [score for name, score in scores.items() if name != "blackout"]
     ratios = [s.rmse[PRODUCT] / min(s.rmse["last value"], s.rmse["typical day"]) for s in plain]
     assert max(ratios[:2]) < 1.03 and np.mean(ratios) < 0.95
-    reason = "Only three sensor-days are scored. They are calm, and one begins with a crash: 1.04 and 98%."
+    reason = "Only three sensor-days are scored. They are calm, and one begins with a crash: 1.04 and 97%."
     request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert_well_served(scores, 144)
 
@@ -69,12 +69,14 @@ def test_hindsight_and_revisions_beat_first_values():
 
 
 def test_the_unit_makes_next_to_no_difference():
-    table = SpeedTable.of(simulate(16, 5, 96).feed(complete=True))
-    hidden = table.hide("points", 1)
-    in_miles = replace(table.feed, speeds=table.feed.speeds / np.float32(KM_PER_MILE))
-    miles = SpeedTable.of(replace(in_miles, settings=changed(in_miles.settings, input={"unit": "mph"})))
-    wanted = error(table, table.without(hidden), hidden)
-    assert KM_PER_MILE * error(miles, miles.without(hidden), hidden) == pytest.approx(wanted, rel=0.02)
+    errors = np.zeros(2)
+    for seed in range(4):  # rounding alone moves one city's error by a percent or two
+        table = SpeedTable.of(simulate(16, 5, 96, seed).feed(complete=True))
+        hidden = table.hide("points", 1)
+        in_miles = replace(table.feed, speeds=table.feed.speeds / np.float32(KM_PER_MILE))
+        miles = SpeedTable.of(replace(in_miles, settings=changed(in_miles.settings, input={"unit": "mph"})))
+        errors += [error(each, each.without(hidden), hidden) for each in (table, miles)]
+    assert KM_PER_MILE * errors[1] == pytest.approx(errors[0], rel=0.02)
 
 
 @pytest.mark.slow

@@ -16,7 +16,9 @@ from stream_tatsi.offline.table import PATTERNS, SpeedTable
 @pytest.mark.parametrize(("pattern", "most"), [("blackout", 1), ("slow", 0.97), ("mixed", 0.9), ("jams", 0.9)])
 @pytest.mark.slow
 def test_it_beats_the_simple_methods_with_honest_intervals(pattern, most):
-    ours, simple, coverage = scored(SpeedTable.of(simulate(32, 8, 288).feed(complete=True)), pattern)
+    cities = range(3 if pattern == "blackout" else 1)  # one has too few blackouts to measure coverage by
+    tables = (SpeedTable.of(simulate(32, 8, 288, seed).feed(complete=True)) for seed in cities)
+    ours, simple, coverage = np.mean([scored(table, pattern) for table in tables], axis=0)
     assert ours < most * simple and 0.86 < coverage < 0.94
 
 
@@ -43,11 +45,12 @@ def test_hindsight_does_not_lose_to_live_values(sensors, days, slots):
 
 @pytest.mark.slow
 @pytest.mark.xfail(
-    strict=True, reason="1.02: the error is that of a few crashes on the last day, which live values follow better."
+    strict=True, reason="0.95 to 1.09 by the model's seed: the error is that of a few crashes on the last day."
 )
 def test_nor_for_whole_days_with_only_four_others_to_learn_from():
     table = SpeedTable.of(simulate(32, 5, 1440, seed=1).feed())
-    assert scored(table, "days", values=final_values)[0] < scored(table, "days")[0]
+    for seed in range(8):
+        assert scored(table, "days", values=final_values, seed=seed)[0] < scored(table, "days", seed=seed)[0]
 
 
 @pytest.mark.slow
@@ -57,7 +60,7 @@ def test_a_lone_sensor_is_no_worse_off_than_with_any_simple_method(patterns, day
     ours, simple, coverage = np.transpose([scored(table, pattern) for pattern in patterns])
     assert all(ours < 1.03 * simple) and all((coverage > 0.84) & (coverage < 0.96))
     if days == 90:
-        reason = "0.975: with no neighbours, it gains only 1% on a typical day that has had months to settle."
+        reason = "0.97: with no neighbours, it gains only 1% on a typical day that has had months to settle."
         request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
         assert np.mean(ours / simple) < 0.95
 
