@@ -8,6 +8,7 @@ import psutil
 
 from replay.common import heading, load_feed, row
 from stream_tatsi.engine.core import Engine
+from stream_tatsi.memory import give_back
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.live import run_through
 from stream_tatsi.offline.table import SpeedTable
@@ -23,6 +24,7 @@ def main():
     scorable = hidden & np.isfinite(table.speeds + sum(simple))
     months = np.array([date.fromordinal(day).strftime("%Y-%m") for day in table.days.tolist()])
     engine, process, ours = Engine(feed.settings), psutil.Process(), np.full_like(shown, np.nan)
+    give_back()
     start = process.memory_info().rss
     heading(
         "Month", "MiB since the start", "Median refit, ms", "Largest factor", "Lambda", "Error ratio", "Failed refits"
@@ -39,6 +41,7 @@ def main():
         errors = [np.sqrt(np.mean((guess[scored] - table.speeds[scored]) ** 2)) for guess in (ours, *simple)]
         factors = engine.model.fitted.factors
         largest = np.max([matrix.max() for matrix in (factors.sensor, factors.day, factors.slot)])
+        give_back()  # as the daemon does at each checkpoint; the scoring's own arrays would count otherwise
         row(month, round((process.memory_info().rss - start) / 2**20), round(1e3 * np.median(engine.refits.seconds)),
             f"{largest:.1f}", f"2^{np.log2(factors.regularization):.0f}", float(errors[0] / min(errors[1:])),
             engine.refits.counts["failed"])  # fmt: skip
