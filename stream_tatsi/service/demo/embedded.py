@@ -25,8 +25,9 @@ except subprocess.TimeoutExpired:
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
+    """One that the system will give to no one else for about a minute. Its server must set SO_REUSEADDR, as most do."""
+    with socket.create_server(("127.0.0.1", 0)) as probe, socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()  # the end that closes first keeps its port, in TIME_WAIT
         return int(probe.getsockname()[1])
 
 
