@@ -78,6 +78,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_evaluate_prints_the_methods_side_by_side_and_writes_a_safe_page(cli, feed, tmp_path):
     feed.ids[:] = [f"<script>{n}" for n in range(16)]
     write_csv(feed, tmp_path / "<b>.csv")

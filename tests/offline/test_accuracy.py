@@ -68,6 +68,7 @@ def test_hindsight_and_revisions_beat_first_values():
     assert max(errors[1:]) < 0.96 * errors[0]
 
 
+@pytest.mark.slow
 def test_the_unit_makes_next_to_no_difference():
     errors = np.zeros(2)
     for seed in range(4):  # rounding alone moves one city's error by a percent or two
@@ -92,6 +93,7 @@ def test_real_jams_pass_the_screen_and_garbage_does_little_harm():
     assert error(table, dirty, hidden & ~stuck) < 1.1 * before
 
 
+@pytest.mark.slow
 def test_the_daemons_own_score_is_close_to_the_truth():
     table = SpeedTable.of(simulate(32, 5, 288).feed(complete=True))
     engine = Engine(table.feed.settings)

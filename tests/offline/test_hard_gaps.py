@@ -22,6 +22,7 @@ def test_it_beats_the_simple_methods_with_honest_intervals(pattern, most):
     assert ours < most * simple and 0.86 < coverage < 0.94
 
 
+@pytest.mark.slow
 def test_a_sensor_that_fell_silent_just_before_a_blackout_is_as_much_in_the_dark_as_the_others():
     table = SpeedTable.of(simulate(24, 5, 144).feed(complete=True))
     dark = (table.positions >= 44) & (table.positions < 62) & (table.days > np.median(table.days))
@@ -65,6 +66,7 @@ def test_a_lone_sensor_is_no_worse_off_than_with_any_simple_method(patterns, day
         assert np.mean(ours / simple) < 0.95
 
 
+@pytest.mark.slow
 def test_evaluate_scores_a_blackout_and_the_fading_baseline_and_shows_the_datas_own_gaps():
     feed = simulate(16, 6, 48).feed(complete=True)
     slots = feed.grid.slots_of(feed.times) - feed.slots.start
