@@ -8,27 +8,24 @@ For exactly-once delivery every commit is a transaction that holds the output to
 the journal says just what was published, and nothing at all is repeated.
 """
 
-import logging
 from collections.abc import Mapping
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from stream_tatsi.engine.time.watermark import Act, Decision
 from stream_tatsi.formats.checkpoint import Snapshot
 from stream_tatsi.service.kafka.interface import Group, Record, RefusedError, UnavailableError
 from stream_tatsi.service.monitoring.board import ShardView
 from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.shards.course import Course
 from stream_tatsi.service.shards.decider import Decider
 from stream_tatsi.service.shards.delivery import Delivery
 from stream_tatsi.service.shards.inbox import Inbox
 from stream_tatsi.service.shards.recovery import LOST_TRACK, Bookmark, Recovery, fingerprint, report_removed
 from stream_tatsi.service.state.checkpoints import Checkpoints
-from stream_tatsi.service.state.journal import ROOM, Entry, Journal
+from stream_tatsi.service.state.journal import ROOM, Journal
 from stream_tatsi.service.state.upload_pace import Progress, UploadPace
 from stream_tatsi.settings import Settings
-
-log = logging.getLogger(__name__)
 
 _MOST_UNSAVED_DECISIONS = 60  # so that the journal still reaches back to the checkpoint before last
 _RETRY, _RENEW_EVERY, _LAST_UPLOAD = 0.5, 15.0, 10.0  # seconds
@@ -59,13 +56,6 @@ class _Saving(NamedTuple):
     started: float
 
 
-class _Published(NamedTuple):
-    """How far earlier owners are known to have published."""
-
-    open_slot: int
-    decisions: int
-
-
 class Ownership:
     """Feeds a shard, and keeps its checkpoints, its journal and the group's offsets in step."""
 
@@ -78,10 +68,8 @@ class Ownership:
         self._settings, self._group, self._checkpoints, self._runtime = settings, group, checkpoints, runtime
         self._delivery, self._metrics = delivery, metrics
         self._decider = Decider(settings, self.shard, self.partitions, runtime)
+        self._course = Course(recovery, self._decider)
         self.inbox = Inbox(self.shard, self.partitions, runtime)
-        self._decided = recovery.bookmark.decisions  # how many have been carried out
-        self._earlier_ends = recovery.ends  # emptied once we are past anything an earlier owner can have done
-        self._published: _Published | None = _Published(self._journal.open_slot or 0, self._journal.settled)
         self._saving: _Saving | None = None
         self._uploading: _Place | None = None
         self._pace = UploadPace(settings, _MOST_UNSAVED_DECISIONS)
@@ -102,17 +90,18 @@ class Ownership:
         if self._must_save:
             return self.checkpoint()
         # 2. Take records, and close slots, but no further than the next decision that is already in the journal.
-        self.inbox.hand_in(self._limits, self._journal.offsets)
-        self.shard.publish(self._last_slot, self._quiet)
-        self._note_what_is_passed()
+        self.inbox.hand_in(self._course.limits, self._journal.offsets)
+        self._course.close_slots()
         # 3. Carry that decision out when the shard stands where it stood then.
-        if (entry := self._next_entry) is not None:
-            return self._repeat(entry)
+        if (entry := self._course.next_entry) is not None:
+            if self._course.repeat(entry):
+                self._uncommitted |= self.shard.engine.ledger.floor > self._journal.floor
+            return None
         # 4. Make a new decision. It goes into the journal, and so comes back through steps 1 to 3.
-        if ticking and self._decided == LOST_TRACK:
-            self._find_way()
-        elif ticking and (decision := self._decide(lags)):
-            self._journal.add(Entry(dict(self.shard.offsets), self.shard.engine.open_slot, decision))
+        if ticking and self._course.is_lost:
+            if self._course.find_way():
+                self._break_off()
+        elif ticking and self._course.decide(lags):
             self._uncommitted = True
             return self.turn(lags, ticking=False)
         # 5. Checkpoint when it is time.
@@ -138,7 +127,7 @@ class Ownership:
             return
         # 2. Save to disk. If it is large and nothing depends on it, `turn` goes on meanwhile, and takes the last steps.
         clean, shaping = self._journal.owner * (final and self.is_settled), fingerprint(self._settings)
-        bookmark = Bookmark(self._decided, clean, self._journal.topic, shaping, self._bookmark.reached)
+        bookmark = Bookmark(self._course.decided, clean, self._journal.topic, shaping, self._bookmark.reached)
         snapshot = self._checkpoints.snapshot(self.shard.state() | {"bookmark": bookmark._asdict()})
         is_vital, self._tried, self._must_save = self._must_save or final, self._place(), False
         if is_vital:
@@ -202,7 +191,7 @@ class Ownership:
     def skip_removed(self, partition: int, wanted: int) -> None:
         first, end = self._group.bounds(partition)
         topic = self._settings.kafka.input_topic
-        if wanted > end or (wanted < first and (self._earlier_ends or self.inbox.records[partition])):
+        if wanted > end or (wanted < first and (self._course.may_be_repeating or self.inbox.records[partition])):
             raise StalledError(f"Offset {wanted} of {topic} partition {partition} is gone.")
         self._metrics.lost_messages.inc(report_removed(topic, partition, wanted, first))
         if wanted < first:
@@ -213,7 +202,7 @@ class Ownership:
         """Messages not yet read. Aborted records and transaction markers are not among them."""
         if ends is None or not ends.keys() >= set(self.partitions):
             return None
-        offsets, limits = self.shard.offsets, self._limits
+        offsets, limits = self.shard.offsets, self._course.limits
         for partition in self.partitions:
             if offsets[partition] < ends[partition] and not self.inbox.records[partition]:
                 position = self._group.position(partition) or 0
@@ -221,29 +210,28 @@ class Ownership:
         return {partition: max(ends[partition] - offsets[partition], 0) for partition in self.partitions}
 
     def to_pause(self) -> set[int]:
-        limits = self._limits
+        limits = self._course.limits
         readable = {
             p for p in self.partitions if not self.inbox.records[p] and self.shard.offsets[p] < limits.get(p, 2**63)
         }
-        paused = self.shard.to_pause(readable, self._last_slot)
-        if self._next_entry is not None:  # the first owner may have read on past a clock that had stopped
+        paused = self.shard.to_pause(readable, self._course.last_slot)
+        if self._course.next_entry is not None:  # the first owner may have read on past a clock that had stopped
             paused = paused if self.busy else set()
         return set(self.partitions) - readable | paused
 
     @property
     def busy(self) -> bool:
         """Whether the next turn has work without any new record."""
-        return not self._uncommitted and self.shard.is_behind(self._last_slot)
+        return not self._uncommitted and self.shard.is_behind(self._course.last_slot)
 
     @property
     def is_settled(self) -> bool:
-        """Whether it is past all that earlier owners did, with no decision outstanding."""
-        return not self._earlier_ends and self._published is None and self._next_entry is None
+        return self._course.is_settled
 
     @property
     def has_unsaved_work(self) -> bool:
         saved = self._saved
-        return (self.shard.offsets, self.shard.engine.open_slot, self._decided) != (
+        return (self.shard.offsets, self.shard.engine.open_slot, self._course.decided) != (
             saved.offsets,
             saved.open_slot,
             saved.decisions,
@@ -258,33 +246,6 @@ class Ownership:
 
     # The steps
 
-    @property
-    def _next_entry(self) -> Entry | None:
-        journal = self._journal
-        return journal.entries[self._decided - journal.first] if journal.first <= self._decided < journal.end else None
-
-    @property
-    def _limits(self) -> dict[int, int]:
-        """Offsets not to read past for now."""
-        if (entry := self._next_entry) is not None:
-            return self.shard.offsets | entry.offsets
-        if self._decided == LOST_TRACK:
-            return self._journal.fully_published
-        return {p: self.shard.offsets[p] for p in self.partitions if p not in self.shard.watermark.clocks}
-
-    @property
-    def _last_slot(self) -> int | None:
-        """The slot not to close for now."""
-        entry, published = self._next_entry, self._published
-        slots = [] if entry is None else [entry.open_slot or 0]
-        if published is not None and not 0 <= self._decided < published.decisions:
-            slots.append(published.open_slot)
-        return min(slots, default=None)
-
-    @property
-    def _quiet(self) -> bool:
-        return self._published is not None
-
     def _wait_for(self, result: "Future[Snapshot]") -> None:
         while not result.done():
             self._runtime.sleep(0.02)
@@ -294,65 +255,18 @@ class Ownership:
             self._checkpoints.sequence,
             dict(self.shard.offsets),
             self.shard.engine.open_slot,
-            self._decided,
+            self._course.decided,
             self.shard.unpublished_from(),
             self._runtime.now(),
         )
 
-    def _note_what_is_passed(self) -> None:
-        shard, published = self.shard, self._published
-        reached = published is not None and (shard.engine.open_slot or 0) >= (published.open_slot)
-        if published is not None and reached and self._decided >= published.decisions:
-            self._published = None
-        if self._earlier_ends and self._published is None and self._next_entry is None and not shard.is_behind():
-            clocks = shard.watermark.clocks
-            if all(shard.offsets[p] >= end for p, end in self._earlier_ends.items() if p in clocks):
-                self._earlier_ends = {}
-
-    def _repeat(self, entry: Entry) -> None:
-        shard = self.shard
-        if any(shard.offsets[p] < offset for p, offset in entry.offsets.items()) or shard.is_behind(self._last_slot):
-            return
-        if (shard.engine.open_slot or 0) < (entry.open_slot or 0) and self._last_slot != entry.open_slot:
-            return  # it had stopped only to turn from quiet work to new
-        if shard.engine.open_slot != entry.open_slot:
-            log.warning("Shard %s: repeating the work since its checkpoint has gone another way", shard.name)
-            self._decided = LOST_TRACK
-            self._published = _Published(self._journal.open_slot or 0, 0)
-            return
-        shard.carry_out(entry.decision, self._quiet)
-        self._decided += 1
-        self._uncommitted |= shard.engine.ledger.floor > self._journal.floor
-
-    def _decide(self, lags: Mapping[int, int] | None) -> Decision | None:
-        engine = self.shard.engine
-        if engine.ledger.doubts_everything and not self._earlier_ends and engine.open_slot is not None:
-            return Decision(Act.END_DOUBT, [], max(engine.open_slot, self._bookmark.reached) + 1)
-        return self._decider.decide(lags, self._last_slot, repeating=bool(self._earlier_ends))
-
-    def _find_way(self) -> None:
-        """Without the journal: get to the committed offsets and slot by decisions of our own, publishing nothing."""
-        shard, journal = self.shard, self._journal
-        lags = {p: max(offset - shard.offsets[p], 0) for p, offset in journal.fully_published.items()}
-        if decision := self._decider.decide(lags, self._last_slot, repeating=False):
-            return shard.carry_out(decision, quietly=True)
-        if any(lags.values()) or shard.is_behind(self._last_slot):
-            return None
-        if journal.open_slot is not None:
-            time = shard.engine.grid.start_of(journal.open_slot) + shard.watermark.rules.grace
-            if (shard.watermark.slowest or 0) < time:
-                return shard.carry_out(Decision(Act.CATCH_UP, self.partitions, time), quietly=True)
-        shard.carry_out(Decision(Act.DOUBT, [], journal.floor), quietly=True)
-        self._published = None
-        return self._break_off()
-
     def _break_off(self) -> None:
-        self._journal.break_off()
-        self._decided, self._uncommitted, self._must_save = self._journal.end, True, True
+        self._course.break_off()
+        self._uncommitted = self._must_save = True
 
     def _is_checkpoint_due(self) -> bool:
         waited = self._runtime.now() - self._tried_at
-        if self._decided - self._tried.decisions >= _MOST_UNSAVED_DECISIONS:
+        if self._course.decided - self._tried.decisions >= _MOST_UNSAVED_DECISIONS:
             return True
         if self._checkpoints.topic_may_be_empty and waited >= 1 and self.shard.engine.open_slot is not None:
             return True
@@ -371,7 +285,7 @@ class Ownership:
         if place.sequence > self._saved.sequence:
             self._saved, self._saved_at, self._uncommitted = place, self._runtime.now(), True
             self._journal.note_checkpoint(place.sequence)
-            if self._published is None and place.decisions != LOST_TRACK and not self._delivery.is_atomic:
+            if not self._course.is_quiet and place.decisions != LOST_TRACK and not self._delivery.is_atomic:
                 self._journal.advance(place.offsets, place.open_slot, place.decisions, place.late)
 
     def _is_committed(self) -> bool:
@@ -388,13 +302,13 @@ class Ownership:
 
     def _commit(self) -> bool:
         self._journal.raise_floor(self.shard.engine.ledger.floor)
-        if self._delivery.is_atomic and self._published is None and self._decided != LOST_TRACK:
+        if self._delivery.is_atomic and not self._course.is_quiet and not self._course.is_lost:
             _, offsets, open_slot, decisions, late, _ = self._place()
             self._journal.advance(offsets, open_slot, decisions, late)
         elif self._delivery.is_atomic:
             self._journal.note_read(self.shard.offsets)
         try:
-            accepted = self._delivery.commit(self._journal.encode(self._room, max(self._decided, 0)))
+            accepted = self._delivery.commit(self._journal.encode(self._room, max(self._course.decided, 0)))
         except RefusedError:
             if self._room < ROOM // 16 or self._delivery.is_atomic:
                 raise
