@@ -109,11 +109,9 @@ class LiveModel:
         self._memory = context.with_rows(self._memory, rows, sensors)
         self._ends = self._ends.with_rows(rows, sensors)
         self._recent.reset(rows, sensors)
-        self._note_experience()
 
     def adopt(self, fitted: Fitted) -> None:
         self.fitted = fitted
-        self._note_experience()
 
     def view(self, slot: int, day: int, position: int, speeds: Floats) -> SlotView:
         """What the other sensors say about each, in the next slot, if it has these speeds."""
@@ -125,7 +123,8 @@ class LiveModel:
         gaps = self._ends.gaps(rows, np.full(len(rows), view.slot))
         contexts = view.contexts.take(rows, axis=0)
         cases = live_cases(gaps, contexts, view.speeds[rows], self._scales, self._as_they_are(gaps))
-        return Cells(rows, gaps.slots, self.live_practice.predict(self.fitted.live, cases), gaps.lengths)
+        values = self.live_practice.predict(self.fitted.live, cases, self._experience)
+        return Cells(rows, gaps.slots, values, gaps.lengths)
 
     def learn(self, view: SlotView) -> EndedGaps | None:
         """Move on to the viewed slot, and learn from its readings."""
@@ -179,13 +178,13 @@ class LiveModel:
             part = slice(start, start + _BRIDGED_AT_ONCE)
             some = gaps.pick(part)
             cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales, self._as_they_are(some))
-            values.append(self.bridge_practice.predict(self.fitted.bridge, cases))
+            values.append(self.bridge_practice.predict(self.fitted.bridge, cases, self._experience))
         return Cells(gaps.rows, gaps.slots, np.concatenate(values), gaps.lengths)
 
-    def _note_experience(self) -> None:
+    @property
+    def _experience(self) -> Experience:
         days = 1 if self.fitted.network is None else self.fitted.network.days
-        experience = Experience(max(len(self._ends.slots), 1), max(days, 1))
-        self.live_practice.experience = self.bridge_practice.experience = experience
+        return Experience(max(len(self._ends.slots), 1), max(days, 1))
 
     def _as_they_are(self, gaps: Gaps) -> Pretence:
         return Pretence(
@@ -225,7 +224,7 @@ class LiveModel:
             gaps, dark, cells = gaps.pick(kept), dark[kept], cells[kept]
         truth = cells[:, SPEED].copy()
         cases = live_cases(gaps, cells, truth, self._scales, Pretence(dark, 1, not self._correct))
-        self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth), truth, dark)
+        self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth, self._experience), truth, dark)
         if self._revise:
             whole, dark = self._pretend(seen, quota, _BRIDGE_DRAWS)
             slots = pretended.inside(whole, self._recent.first, self._seed)
@@ -235,7 +234,7 @@ class LiveModel:
             cases = bridge_cases(
                 gaps, whole.slots[usable], self._recent.ring, self._scales, Pretence(dark[usable], 1, False)
             )
-            self.bridge_practice.learn(self.fitted.bridge, cases, truth[usable])
+            self.bridge_practice.learn(self.fitted.bridge, cases, truth[usable], self._experience)
 
     def _ended_by(self, seen: Observations) -> EndedGaps | None:
         """The real gaps that these readings end, as far back as is revised."""
@@ -275,6 +274,5 @@ class LiveModel:
         self._recent.restore(state["recent"], sensors)
         self._pace.restore(state["pace"])
         self._losses.restore(state["jam_losses"])
-        self._note_experience()
         self.live_practice.restore(state["live"])
         self.bridge_practice.restore(state["bridge"])

@@ -5,7 +5,7 @@ import numpy as np
 from stream_tatsi.arrays import Array, Floats, State, frozen, shaped
 from stream_tatsi.model.correction import intervals
 from stream_tatsi.model.correction.corrector import TARGETS, Corrector, Features, packed, rearranged
-from stream_tatsi.model.correction.intervals import Cases
+from stream_tatsi.model.correction.intervals import Cases, Experience
 from stream_tatsi.settings import Settings
 
 _MAX_BLOCKS = 160
@@ -23,28 +23,27 @@ class Practice:
         self._features, self._most = features, most_examples
         self._ten, self._range = settings.input.ten_kmh, intervals.Range.of(settings.input)
         self._correct = settings.model.correction
-        self.experience = intervals.Experience(1, 1)
         self._calibration = intervals.new_calibration()
         self._blocks: list[Array] = []  # never change, so that a refit and a checkpoint can share them
         self._fresh: list[Array] = []
 
-    def predict(self, corrector: Corrector, cases: Cases) -> Floats:
+    def predict(self, corrector: Corrector, cases: Cases, met: Experience) -> Floats:
         """[cell, (speed, lower, upper)]. Changes nothing."""
-        estimates = self._estimate(cases, corrector.apply(cases.examples, self._correct))
+        estimates = self._estimate(cases, corrector.apply(cases.examples, self._correct), met)
         intervals.allow_for_staleness(cases.guesses, estimates, self._range)
         return estimates
 
-    def learn(self, corrector: Corrector, cases: Cases, truth: Floats) -> Floats:
+    def learn(self, corrector: Corrector, cases: Cases, truth: Floats, met: Experience) -> Floats:
         """Calibrate on these cases and keep them for training. Returns what would have been predicted."""
         outputs = corrector.apply(cases.examples, self._correct)
-        estimates = self._estimate(cases, outputs)
+        estimates = self._estimate(cases, outputs, met)
         if len(truth):
             intervals.calibrate(cases.guesses, outputs, estimates, truth, self._ten, self._calibration, True)
             self._fresh.append(packed(cases.examples))
         return estimates
 
-    def _estimate(self, cases: Cases, outputs: Floats) -> Floats:
-        return intervals.estimate(cases.guesses, outputs, self._calibration, self._ten, self._range, self.experience)
+    def _estimate(self, cases: Cases, outputs: Floats, met: Experience) -> Floats:
+        return intervals.estimate(cases.guesses, outputs, self._calibration, self._ten, self._range, met)
 
     def examples(self) -> list[Array]:
         """The latest examples, in blocks."""
