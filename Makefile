@@ -26,9 +26,10 @@ test-slow: install
 test-kafka: install
 	$(BIN)/pytest -n 3 --dist worksteal -m "broker or apache" --broker apache -k "not ($(ANY_BROKER))"
 
-# The kernels as most processors get them, whatever this one has.
+# The kernels as most processors get them, whatever this one has. Their own cache lets them compile beside other work.
 test-avx2: install
-	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c $(BIN)/pytest tests/model
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/avx2 NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2,+f16c \
+	  $(BIN)/pytest tests/model
 
 lint: install
 	$(BIN)/ruff check .
