@@ -124,6 +124,12 @@ def _slot(time: int, rules: Rules) -> int:
     return (time - rules.origin) // rules.slot
 
 
+@inner
+def _closing(slot: int, rules: Rules) -> int:
+    """The time from which a later slot is open. Comparing with it spares a division."""
+    return (slot + 1) * rules.slot + rules.grace + rules.origin
+
+
 @light_kernel
 def move_to(clock: Any, time: int, by_readings: bool) -> None:
     if time > clock.time:
@@ -222,7 +228,7 @@ def recount(clock: Any, table: Array, rules: Rules) -> None:
     # What is only being watched must not run away, or it would go on being blamed.
     clock.eager = min(clock.eager, max(clock.time, clock.bulk + clock.reach))
     clock.eager_beat = min(clock.eager_beat, clock.time + rules.step)
-    closing = (open_slot(clock.bulk, rules) + 1) * rules.slot + rules.grace + rules.origin
+    closing = _closing(open_slot(clock.bulk, rules), rules)
     for vote in votes[:voters]:
         clock.passed += vote >= closing
 
@@ -278,12 +284,12 @@ def _note_error(clock: Any, sensor: Any, time: int, record_time: int, rules: Rul
 
 @inner
 def _note_lateness(clock: Any, time: int, rules: Rules) -> None:
-    slot = _slot(time, rules)
+    closing = _closing(_slot(time, rules), rules)
     clock.readings += 1
-    clock.late += slot < open_slot(clock.time, rules)
+    clock.late += closing <= clock.time
     # Only luck in where the slot ends keeps such a reading from being late, so it counts either way.
     clock.harmed += clock.bulk <= time + rules.grace < clock.eager
-    clock.harmed_by_beats += open_slot(clock.bulk, rules) <= slot < open_slot(clock.eager_beat, rules)
+    clock.harmed_by_beats += clock.bulk < closing <= clock.eager_beat
 
 
 @inner
@@ -291,8 +297,8 @@ def _vote(clock: Any, sensor: Any, time: int, record_time: int, rules: Rules) ->
     if time < clock.bulk - rules.step or time < sensor.vote <= clock.bulk + clock.reach:
         return  # old news, from which nothing follows about the present
     if sensor.speaks or clock.beats_vote:
-        still_open = open_slot(clock.bulk, rules)
-        clock.passed += int(open_slot(time, rules) > still_open) - int(open_slot(sensor.vote, rules) > still_open)
+        closing = _closing(open_slot(clock.bulk, rules), rules)
+        clock.passed += int(time >= closing) - int(sensor.vote >= closing)
         clock.voters += not sensor.vote
     sensor.vote, sensor.voted, sensor.record_lead = time, clock.age, time - record_time
     if time <= clock.time + rules.far:
@@ -342,11 +348,11 @@ def count(clocks: Array, table: Array, ballots: Ballots, first: int, room: int, 
     It stops early at a proposal, and when the bulk enters a new slot.
     """
     clock = clocks[0]
-    moves = clock.moves
+    moves, first_slot = clock.moves, _slot(clock.began, rules)
     for n in range(first, len(ballots.times)):
         sensor, time, record_time = table[ballots.sensors[n]], ballots.times[n], ballots.record_times[n]
         out.verdicts[n], out.delays[n] = USE, REPEAT
-        out.arrivals[n] = max(open_slot(clock.time, rules), _slot(clock.began, rules))
+        out.arrivals[n] = max(open_slot(clock.time, rules), first_slot)
         if not 0 < time < LATEST_MS:  # for the engine to refuse
             continue
         verdict = _judge(clock, time, record_time, rules)

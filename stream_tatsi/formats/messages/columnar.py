@@ -13,7 +13,7 @@ import numpy as np
 from pydantic_core import from_json
 
 from stream_tatsi.arrays import Array, Bools
-from stream_tatsi.engine.readings import Deliveries, Reading, as_counts, as_speeds
+from stream_tatsi.engine.readings import Deliveries, Reading, as_counts, as_speeds, unweighted
 from stream_tatsi.engine.time.times import epoch_ms, numbers_ms
 from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of, number_in
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
@@ -148,13 +148,17 @@ class ColumnarDecoder:
             tokens, numbers = found.tokens[:, field], found.numbers[:, field]
             if not (are_numbers := tokens == NO_TOKEN).any():
                 return self._meanings.take(tokens)
-            return np.where(are_numbers, numbers_ms(numbers) if field == _TIME else numbers, self._meanings[tokens])
+            numbers = numbers_ms(numbers) if field == _TIME else numbers.copy()
+            return numbers if are_numbers.all() else np.where(are_numbers, numbers, self._meanings.take(tokens))
 
         times, speeds = column(_TIME), column(_SPEED)
-        counts = column(_COUNT) if self._rules.count_field else np.ones(len(times))
-        lanes = column(_LANE) if self._rules.lane_field else np.zeros(len(times))
-        plain = np.isfinite(column(_SENSOR) + times + lanes) & np.isfinite(speeds) & (np.abs(counts) < 1e18)
-        speeds[counts <= 0] = -1
-        times, lanes = np.where(plain, times, 0).clip(-(2.0**52), 2.0**52), np.where(plain, lanes, 0)
-        ids = self._ids.take(found.tokens[:, _SENSOR])
-        return (ids, times.astype(np.int64), as_speeds(speeds), as_counts(counts), lanes.astype(np.uint16)), plain
+        counts, lanes = unweighted(len(times))
+        plain = np.isfinite(self._meanings.take(sensors := found.tokens[:, _SENSOR]) + times) & np.isfinite(speeds)
+        if self._rules.count_field:
+            plain &= np.abs(vehicles := column(_COUNT)) < 1e18
+            speeds[vehicles <= 0], counts = -1, as_counts(vehicles)
+        if self._rules.lane_field:
+            plain &= np.isfinite(labels := column(_LANE))
+            lanes = np.where(plain, labels, 0).astype(np.uint16)
+        times = np.where(plain, times, 0).clip(-(2.0**52), 2.0**52).astype(np.int64)
+        return (self._ids.take(sensors), times, as_speeds(speeds), counts, lanes), plain
