@@ -19,6 +19,7 @@ FAULTS = {
     "noisy": lambda speeds, ten, random: np.maximum(speeds + random.normal(0, 1.5 * ten, len(speeds)), 1),
     "flickering": lambda speeds, ten, random: speeds.mean() * random.choice([0.7, 1.1], len(speeds)),
     "stuck": lambda speeds, ten, random: speeds[0],
+    "dithering": lambda speeds, ten, random: np.floor(speeds[0]) + random.integers(2, size=len(speeds)),
     "low": lambda speeds, ten, random: 0.62 * speeds,
     "zero": lambda speeds, ten, random: 0,
 }
@@ -74,7 +75,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=SETS)
     sound = ["Sensor-days flagged", "Replaced: as it is", "capped", "closed roads"]
-    heading("Data", *sound, "Kept out: noisy", "flickering", "stuck", "38% low, reported in 6 h", "in 12 h")
+    heading(
+        "Data", *sound, "Kept out: noisy", "flickering", "stuck", "dithering", "38% low, reported in 6 h", "in 12 h"
+    )
     for name in parser.parse_args().sets:
         feed = load_feed(name)
         each = max(len(feed.ids) // 20, 2)
@@ -83,7 +86,7 @@ def main():
             flagged_days(feed),
             *(replaced(one).mean() for one in (feed, capped, spoiled(feed, ["zero"], each)[0])),
         ]
-        faulty, cases = spoiled(feed, kinds := ["noisy", "flickering", "stuck"], each)
+        faulty, cases = spoiled(feed, kinds := ["noisy", "flickering", "stuck", "dithering"], each)
         out = replaced(faulty)
         kept_out = [out[np.concatenate([own for _, fault, _, own in cases if fault == kind])].mean() for kind in kinds]
         hours = np.array(hours_to_report(*spoiled(feed, ["low"], 2 * each)))

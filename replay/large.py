@@ -10,7 +10,7 @@ from replay import detectors
 from replay.cluster import rig_on
 from replay.detectors import SLOTS, slot_start
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.readings import Readings, unweighted
+from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.store.window import MERGED
 from stream_tatsi.formats.checkpoint import Encoder
 from stream_tatsi.offline.city import FIRST_DAY, simulate
@@ -46,7 +46,7 @@ def seed_state(city, settings, reports):
     for slot in range(start, FIRST):
         for rows, moment, speeds in detectors.rounds(city, slot, reports):
             times = np.full(len(rows), moment)
-            engine.observe(Readings(ids[rows], times, speeds.astype(np.float32), *unweighted(len(rows))))
+            engine.observe(Readings.plain(ids[rows], times, speeds.astype(np.float32)))
         engine.advance(slot_start(slot + 1))
     assert engine.model.fitted.network is not None
     DiskStore(settings.state.directory, "all").save(Encoder().encode(first_state(engine), {"sequence": 0}))

@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 from dataclasses import replace
+from itertools import product
 
 import jsonschema
 import pytest
@@ -65,16 +66,60 @@ def test_message_examples_match_their_schemas(message):
 
 @pytest.mark.parametrize("words", command_lines(), ids=" ".join)
 def test_commands_have_the_flags_shown(words):
-    assert commands.commands[words[0]].make_context(words[0], words[1:]).params
+    command = commands
+    while words[:1] and words[0] in getattr(command, "commands", {}):
+        command, words = command.commands[words[0]], words[1:]
+    assert command is not commands and command.make_context("", words).params
 
 
-@pytest.mark.slow
-def test_the_steps_from_a_csv_to_a_monitored_daemon(rig, cli, feed, monkeypatch):
+@pytest.fixture
+def checkout(rig, monkeypatch):
+    """The manual's settings files, on the test's own topics."""
     shutil.copytree(ROOT / "configs", rig.folder / "configs")
     for key, value in rig.sections["kafka"].items():
         monkeypatch.setenv(f"STREAM_TATSI_KAFKA__{key.upper()}", value)
     monkeypatch.setenv("STREAM_TATSI_HTTP__PORT", "0")
     monkeypatch.setenv("STREAM_TATSI_TIME__SLOT", "30m")
+
+
+@pytest.mark.slow
+def test_the_daily_tasks_beside_a_running_daemon(rig, cli, checkout):
+    page, said = ROOT / "docs" / "daily.md", {}
+    for name, text in re.findall(r"(?ms)^```csv (\S+)\n(.*?)^```", page.read_text()):
+        (rig.folder / name).write_text(text)
+    (run,) = [words for words in command_lines([page]) if words[0] == "run"]
+    for program, *words in (shlex.split(line) for block in blocks("sh", [page]) for line in block.splitlines()):
+        if words[0] in ("run", "start"):
+            daemon = rig.spawn([*COMMAND, *run], cwd=rig.folder).ready()
+        elif program == "systemctl":
+            assert (
+                "members running"
+                in cli("state", "reset", "--yes", "-c", rig.config(state={"directory": "x"}), code=1).stderr
+            )
+            assert daemon.stop() == 0
+        else:
+            done = cli(*words)
+            said[" ".join(words[:2])] = done.stdout + done.stderr
+        if words[0] == "replay":
+            hours = ({"timestamp": f"2024-04-25T0{hour}:00Z", "speed": 60 + hour} for hour in range(4))
+            for partition, reading in product(range(3), hours):
+                rig.send(
+                    *({"sensor_id": f"sim-road{partition + 1}-{n}"} | reading for n in (1, 2)), partition=partition
+                )
+            until(lambda: {"spare-7", "A4-0210"} <= {value["sensor_id"] for value in rig.messages()})
+            statuses = {one["sensor_id"]: one for one in json.loads(daemon.get("api/sensors")[1])["sensors"]}
+            assert daemon.metric("corrections_total") > 20_000
+    assert statuses["spare-7"]["name"] == "Station Road" and statuses["sim-road4-2"]["status"] == "renamed"
+    assert (
+        "has taken this up" in said["notices load"]
+        and "sim-road2-1,ignore,2024-04-24T06:00:00Z" in said["notices list"]
+    )
+    assert "listed sensors: 4, notices: 4" in said["state show"] and "This erases shard all" in said["state restore"]
+    assert "sim-road5-8,retired" in said["health speeds.csv"] and "learning from" in daemon.log
+
+
+@pytest.mark.slow
+def test_the_steps_from_a_csv_to_a_monitored_daemon(rig, cli, feed, checkout):
     for words in command_lines([ROOT / "README.md", ROOT / "docs" / "files.md"]):
         if words[0] == "run":
             daemon = rig.spawn([*COMMAND, *words], cwd=rig.folder).ready()

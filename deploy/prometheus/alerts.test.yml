@@ -241,3 +241,15 @@ tests:
             exp_annotations:
               summary: Some sensors have been noisy for half a day.
               action: The status page lists them, with the evidence. A shift may be roadworks.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_notices_current', values: 1x5 0x5 1x5 0x30}
+    alert_rule_test:
+      - {alertname: StreamTatsiNoticesUnread, eval_time: 15m}
+      - alertname: StreamTatsiNoticesUnread
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: New notices and changes to the sensor list are not reaching the daemon.
+              action: The log names the cause. If their topic was deleted, give any notice again to have it made anew.

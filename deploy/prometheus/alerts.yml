@@ -49,6 +49,14 @@ groups:
           summary: Checkpoints are not reaching Kafka, so a takeover would have to reread the input.
           action: The log names the cause, most often missing rights or a lost broker.
 
+      - alert: StreamTatsiNoticesUnread
+        expr: stream_tatsi_notices_current == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: New notices and changes to the sensor list are not reaching the daemon.
+          action: The log names the cause. If their topic was deleted, give any notice again to have it made anew.
+
       - alert: StreamTatsiReadingsLate
         expr: stream_tatsi_late_ratio > 0.1
         for: 1h

@@ -1,6 +1,8 @@
 """`stream_tatsi.impute`: a data frame in, and the same kind of frame out."""
 
 import warnings
+from os import PathLike
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -8,6 +10,7 @@ import polars as pl
 
 from stream_tatsi.formats.files.columns.layout import Layout
 from stream_tatsi.formats.files.reader import read_frame
+from stream_tatsi.formats.files.register import Source, registered
 from stream_tatsi.formats.files.writer import as_frame
 from stream_tatsi.formats.settings_file import over
 from stream_tatsi.offline.final import final_values
@@ -19,21 +22,27 @@ Frame = TypeVar("Frame")
 _INDEX = "timestamp"  # for an index of times that has no name
 
 
-def impute(frame: Frame, *, live: bool = False, settings: Settings | None = None, **options: Any) -> Frame:
+def impute(
+    frame: Frame,
+    *,
+    live: bool = False,
+    settings: Settings | None = None,
+    sensors: Any = None,
+    notices: Any = None,
+    **options: Any,
+) -> Frame:
     """Fill the gaps in a pandas or Polars frame. `options` are the flags of `stream-tatsi impute`.
 
     A long frame gives a row for each sensor and slot, with the output message's fields. A wide one gives a column
-    of speeds for each sensor. Doubts about the frame are Python warnings.
+    of speeds for each sensor. Doubts about the frame are Python warnings. `sensors` and `notices` are frames or paths.
 
     >>> speeds = pl.DataFrame({"time": ["2024-05-06 08:00", "2024-05-06 08:05"], "a": [52, 50], "b": [30, None]})
     >>> impute(speeds, live=True)["b"].to_list()
     [30.0, 30.0]
     """
-    is_pandas = any(kind.__module__.startswith("pandas") and kind.__name__ == "DataFrame" for kind in type(frame).mro())
-    if not is_pandas and not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        raise TypeError(f"impute takes a pandas or Polars DataFrame, not a {type(frame).__name__}")
-    table = _from_pandas(frame) if is_pandas else cast(pl.DataFrame, frame).lazy().collect()
+    table, is_pandas, allow_unknown = _as_polars(frame), _is_pandas(frame), options.pop("allow_unknown", False)
     feed, layout = read_frame(table, over(settings, options))
+    feed = registered(feed, source_of(sensors), source_of(notices), allow_unknown)
     for warning in feed.summary.warnings:
         warnings.warn(warning, stacklevel=2)
     if feed.summary.vanished:
@@ -45,6 +54,23 @@ def impute(frame: Frame, *, live: bool = False, settings: Settings | None = None
     if is_pandas:
         result = _to_pandas(result, frame if layout.sensors else None)
     return cast(Frame, result.lazy() if isinstance(frame, pl.LazyFrame) else result)
+
+
+def _is_pandas(frame: Any) -> bool:
+    return any(kind.__module__.startswith("pandas") and kind.__name__ == "DataFrame" for kind in type(frame).mro())
+
+
+def _as_polars(frame: Any) -> pl.DataFrame:
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return frame.lazy().collect()
+    if not _is_pandas(frame):
+        raise TypeError(f"This takes a pandas or Polars DataFrame, not a {type(frame).__name__}")
+    return _from_pandas(frame)
+
+
+def source_of(table: Any) -> Source | None:
+    """From a frame or a path."""
+    return None if table is None else Path(table) if isinstance(table, str | PathLike) else _as_polars(table)
 
 
 def _widened(filled: pl.DataFrame, given: pl.DataFrame, layout: Layout) -> pl.DataFrame:
@@ -61,6 +87,8 @@ def _widened(filled: pl.DataFrame, given: pl.DataFrame, layout: Layout) -> pl.Da
         wide.get_column(f"={sensor}", default=empty).alias(given.columns[at])
         for at, sensor in zip(layout.speeds, layout.sensors, strict=True)
     ]
+    listed = [name for name in wide.columns[1:] if name[1:] not in layout.sensors]  # or new ids
+    speeds += [wide[name].alias(name[1:]) for name in listed if name[1:] not in given.columns]
     return pl.DataFrame([times.alias(source.name if len(layout.when.columns) == 1 else _INDEX), *speeds])
 
 

@@ -16,6 +16,7 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Estimates
 from stream_tatsi.engine.outcomes import Outcome
 from stream_tatsi.engine.readings import Readings, as_counts, as_speeds, lane_number, unweighted
+from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.time.times import moment_ms
 from stream_tatsi.formats.atomic import replacing
 from stream_tatsi.formats.checkpoint import archive
@@ -41,11 +42,12 @@ class Imputer:
 
     def observe(
         self, sensor_ids: Collection[Any], timestamps: Collection[Any], speeds: Collection[float],
-        counts: Collection[float] | None = None, lanes: Collection[Any] | None = None,
+        counts: Collection[float] | None = None, lanes: Collection[Any] | None = None, *, replace: bool = False,
     ) -> dict[str, int]:  # fmt: skip
         """File readings given as columns. Returns how many met each outcome.
 
         `counts` are the vehicles behind each speed, and `lanes` tell apart one sensor's readings at one time.
+        With `replace` they are corrections, which take the place of what their cells held.
         """
         given = [column for column in (sensor_ids, timestamps, speeds, counts, lanes) if column is not None]
         if isinstance(sensor_ids, str) or len(set(map(len, given))) > 1:
@@ -64,8 +66,24 @@ class Imputer:
         if any(column.ndim != 1 for column in (times, values, weights)):
             raise ValueError("timestamps, speeds and counts must be one-dimensional")
         valid, outcomes = ~(nameless | timeless), np.full(len(names), Outcome.INVALID)
-        outcomes[valid] = engine.observe(Readings(names, times, values, weights, numbers).pick(valid))
+        readings = Readings(names, times, values, weights, numbers, np.full(len(names), bool(replace)))
+        outcomes[valid] = engine.observe(readings.pick(valid))
         return {Outcome(code).label: count for code, count in Counter(outcomes.tolist()).items()}
+
+    def tell(self, sensors: Any = None, notices: Any = None) -> None:
+        """Replace the sensor list, the notices or both, each with a frame or the table in a file.
+
+        Ids are not checked, since their readings may be yet to come. A mistake raises ValueError and changes nothing.
+        """
+        from stream_tatsi.api.frames import source_of  # Polars is slow to import
+        from stream_tatsi.formats.files.register import read_notices, read_stations, with_notices
+
+        settings, register = self._engine.settings, self._engine.registrar.register
+        if (source := source_of(sensors)) is not None:
+            register = Register(read_stations(source, settings, []), register.notices)
+        if (source := source_of(notices)) is not None:
+            register = with_notices(Register(register.stations), read_notices(source, settings, []), [])
+        self._engine.tell(register)
 
     def advance(self, to: datetime | np.datetime64 | str | float) -> Estimates:
         """Close every slot that ends by `to`, and return what is to be published, in order.

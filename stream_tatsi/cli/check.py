@@ -96,10 +96,11 @@ def _describe(readings: list["DecodedReading"], rejections: list["Rejection"], s
     from stream_tatsi.engine.outcomes import Outcome, judge_speeds
     from stream_tatsi.engine.time.slots import show_ms
 
-    for sensor, moment, speed, _, _, vehicles, lane in readings[:_SHOWN]:
+    for sensor, moment, speed, _, _, vehicles, lane, replaces in readings[:_SHOWN]:
         outcome = Outcome(judge_speeds(np.array([speed]), settings.input)[0])
         what = "no reading" if outcome == Outcome.NO_READING else f"{speed:g} {settings.input.unit}"
         what += f", lane {lane}" * bool(lane) + f", weight {vehicles:g}" * bool(lane or settings.input.count_field)
+        what += ", a correction" * replaces
         yield f"  sensor {sensor!r} at {show_ms(moment)}: {what}{', implausible' * (outcome == Outcome.IMPLAUSIBLE)}"
     for rejection in rejections[:_SHOWN]:
         yield f"  rejected ({rejection.reason}): {rejection.detail}"

@@ -60,7 +60,7 @@ def _prepare(paths: tuple[Path, ...], flags: dict[str, Any]) -> "Demo":
 
     logs.configure(settings.log)
     if paths:
-        table = SpeedTable.of(options.read_files(paths, settings))
+        table = SpeedTable.of(options.read_files(paths, settings, flags))
         options.say([*table.feed.summary.lines(), "Outages of 1 to 4 hours are added, to have a truth to score by."])
         return Demo(table, table.hide("outages", seed=1))
     city = simulate()

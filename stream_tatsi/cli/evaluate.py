@@ -11,6 +11,7 @@ from stream_tatsi.cli import options
 @click.option("--report", type=options.PATH, metavar="OUT.html", help="Also write a self-contained page.")
 @click.option("--final", is_flag=True, help="Score values made with hindsight, not live ones.")
 @click.option("--seed", default=1, type=click.IntRange(0), show_default=True, help="Chooses what is hidden.")
+@options.register_options
 @options.file_options
 def command(paths: tuple[Path, ...], report: Path | None, final: bool, seed: int, **flags: Any) -> None:
     """Hide known speeds, and score the estimates beside simple methods."""
@@ -23,7 +24,7 @@ def command(paths: tuple[Path, ...], report: Path | None, final: bool, seed: int
 
     if report:
         check_target(report, paths)
-    feed = options.read_files(paths, settings)
+    feed = options.read_files(paths, settings, flags)
     with options.progress_bar("Evaluating") as progress:
         evaluation = evaluate(feed, seed, final, progress)
     click.echo(as_text(evaluation))

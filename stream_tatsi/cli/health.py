@@ -9,9 +9,9 @@ from stream_tatsi.cli import options
 
 @click.command("health")
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
-@click.option("--output", "-o", default="-", type=options.PATH, metavar="OUT",
-              help="A .csv, .csv.gz or .parquet file. Otherwise standard output.")  # fmt: skip
+@options.output_option
 @click.option("--spells", is_flag=True, help="A row for every time that a sensor was not ok, not one for each sensor.")
+@options.register_options
 @options.file_options
 def command(paths: tuple[Path, ...], output: Path, spells: bool, **flags: Any) -> None:
     """Give each sensor's status at the end of a file, since when, and the evidence."""
@@ -21,7 +21,7 @@ def command(paths: tuple[Path, ...], output: Path, spells: bool, **flags: Any) -
     from stream_tatsi.offline.health import check_up, sensors_table, spells_table
 
     check_target(output, paths)
-    feed = options.read_files(paths, settings)
+    feed = options.read_files(paths, settings, flags)
     with options.progress_bar("Checking") as progress:
         checkup = check_up(feed, progress)
     write_table([(spells_table if spells else sensors_table)(checkup)], output)

@@ -11,6 +11,7 @@ from stream_tatsi.cli import options
 @click.option("--output", "-o", required=True, type=options.PATH, metavar="OUT",
               help="A .csv, .csv.gz or .parquet file, or - for standard output.")  # fmt: skip
 @click.option("--live", is_flag=True, help="Each value as the daemon would first publish it, with no hindsight.")
+@options.register_options
 @options.file_options
 def command(paths: tuple[Path, ...], output: Path, live: bool, **flags: Any) -> None:
     """Write the complete sensor-by-slot table for a file. Needs no broker."""
@@ -21,7 +22,7 @@ def command(paths: tuple[Path, ...], output: Path, live: bool, **flags: Any) -> 
     from stream_tatsi.offline.live import live_values
 
     check_target(output, paths)
-    feed = options.read_files(paths, settings)
+    feed = options.read_files(paths, settings, flags)
     grid = feed.grid
     with options.progress_bar("Imputing") as progress:
         parts = (live_values if live else final_values)(feed, progress)

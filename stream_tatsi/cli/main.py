@@ -10,7 +10,20 @@ from typing import NoReturn
 
 import click
 
-from stream_tatsi.cli import check, demo, evaluate, health, impute, replay, run, schema, simulate
+from stream_tatsi.cli import (
+    check,
+    demo,
+    evaluate,
+    health,
+    impute,
+    notices,
+    replay,
+    run,
+    schema,
+    sensors,
+    simulate,
+    state,
+)
 from stream_tatsi.errors import StreamTatsiError
 
 
@@ -20,7 +33,7 @@ def commands() -> None:
     """Fills the gaps in live traffic-speed feeds."""
 
 
-for module in (run, replay, impute, evaluate, health, demo, check, simulate, schema):
+for module in (run, replay, impute, evaluate, health, demo, check, simulate, schema, sensors, notices, state):
     commands.add_command(module.command)
 
 

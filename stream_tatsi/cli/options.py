@@ -11,6 +11,8 @@ import click
 
 if TYPE_CHECKING:
     from stream_tatsi.formats.files.feed import Feed
+    from stream_tatsi.service.kafka.interface import Kafka
+    from stream_tatsi.service.runtime import Runtime
     from stream_tatsi.settings import Settings
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -41,6 +43,7 @@ _FILE_FLAGS = {
     "feature": ("files", "N", "Which feature of a tensor is the speed, from 0."),
     "variable": ("files", "NAME", "The array in an .npz, .mat or HDF5 file."),
     "valid_when": ("input", "NAME=VALUE", "Use only rows that meet this condition (=, !=, <, >). May be repeated."),
+    "same_time": ("input", "mean|replace", "For two values with one sensor, lane and time: their mean, or the later."),
     "zero_is_standstill": ("input", None, "Take 0 as a speed, not as no reading."),
     "keep_strays": ("files", None, "Keep rows that lie far in time from the rest."),
 }
@@ -55,12 +58,56 @@ partition_option = click.option(
 )
 
 
-def file_options(command: Command) -> Command:
-    for key, (_, takes, text) in reversed(_FILE_FLAGS.items()):
+unknown_option = click.option("--allow-unknown", is_flag=True, help="Accept notices for ids that are not known.")
+
+
+def register_options(command: Command) -> Command:
+    sensors = click.option("--sensors", type=PATH, metavar="FILE", help="The sensor list: names, roads and places.")
+    notices = click.option("--notices", type=PATH, metavar="FILE", help="Notices: ignore, works, retire or rename.")
+    return sensors(notices(unknown_option(command)))
+
+
+output_option = click.option(
+    "--output",
+    "-o",
+    default="-",
+    type=PATH,
+    metavar="OUT",
+    help="A .csv, .csv.gz or .parquet file. Otherwise standard output.",
+)
+
+
+def _with_flags(command: Command, keys: Sequence[str]) -> Command:
+    for key in reversed(keys):
+        _, takes, text = _FILE_FLAGS[key]
         several = key == "valid_when" or key.endswith("_column")
         shape: dict[str, Any] = {"metavar": takes, "multiple": several} if takes else {"is_flag": True}
         command = click.option(f"--{key.replace('_', '-')}", help=text, **shape)(command)
-    return config_option(command)
+    return command
+
+
+def file_options(command: Command) -> Command:
+    return config_option(_with_flags(command, list(_FILE_FLAGS)))
+
+
+def table_options(command: Command) -> Command:
+    """For a table that is not of readings."""
+    return _with_flags(command, ["date_order", "delimiter", "encoding", "sheet"])
+
+
+def group_options(command: Command) -> Command:
+    return config_option(broker_option(command))
+
+
+def group_from(flags: dict[str, Any]) -> tuple["Settings", "Kafka", "Runtime"]:
+    """For a command that works beside a daemon, with its settings."""
+    settings = settings_from(flags)
+    from stream_tatsi.service import logs
+    from stream_tatsi.service.kafka.client import Cluster
+    from stream_tatsi.service.runtime import Runtime
+
+    logs.configure(settings.log)
+    return settings, Cluster(settings.kafka), Runtime()
 
 
 def parse_speed(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
@@ -101,10 +148,12 @@ def say(lines: Sequence[str]) -> None:
         click.echo(printable(line), err=True)
 
 
-def read_files(paths: Sequence[Path], settings: "Settings", group_column: str | None = None) -> "Feed":
+def read_files(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> "Feed":
     from stream_tatsi.formats.files.reader import read_feed
+    from stream_tatsi.formats.files.register import registered
 
-    feed = read_feed(paths, settings, group_column=group_column)
+    feed = read_feed(paths, settings, group_column=flags.get("partition_by"))
+    feed = registered(feed, flags.get("sensors"), flags.get("notices"), flags.get("allow_unknown", False))
     say([*feed.summary.notes, *(f"Warning: {warning}" for warning in feed.summary.warnings)])
     return feed
 

@@ -9,19 +9,24 @@ from stream_tatsi.cli import options
 
 @click.command("replay")
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
-@click.option("--speed", default="60", callback=options.parse_speed, metavar="N|max", show_default=True,
-              help="Times real time, or max for flat out.")  # fmt: skip
+@click.option("--speed", callback=options.parse_speed, metavar="N|max",
+              help="Times real time, or max for flat out. By default 60, and max with --replace.")  # fmt: skip
 @click.option("--batch", default=1, type=click.IntRange(1, 5000), help="Readings in a message.")
+@click.option("--replace", is_flag=True, help="Send corrections, which take the place of what their cells held.")
 @options.partition_option
 @options.broker_option
 @options.file_options
-def command(paths: tuple[Path, ...], speed: float, batch: int, partition_by: str | None, **flags: Any) -> None:
+def command(paths: tuple[Path, ...], speed: float | None, batch: int, replace: bool, **flags: Any) -> None:
     """Publish a historical file to the input topic, in time order."""
-    feed = options.read_files(paths, options.settings_from(flags), partition_by)
-
+    settings, speed = options.settings_from(flags), speed or (math.inf if replace else 60)
     from stream_tatsi.service.publisher import publish
+    from stream_tatsi.settings import changed
 
+    if replace:  # cells are the daemon's, however often the file's sensors report
+        settings = changed(settings, time={"slot": settings.time.slot})
+    feed = options.read_files(paths, settings, flags)
     with options.progress_bar("Replaying") as progress:
-        sent = publish(feed, None if math.isinf(speed) else speed, batch, progress)
+        sent = publish(feed, None if math.isinf(speed) else speed, batch, progress, replace=replace)
     options.say(feed.summary.lines())
-    click.echo(f"Sent {sent:,} readings from {len(feed.ids):,} sensors to {feed.settings.kafka.input_topic}.")
+    what = "corrections" if replace else "readings"
+    click.echo(f"Sent {sent:,} {what} from {len(feed.ids):,} sensors to {feed.settings.kafka.input_topic}.")

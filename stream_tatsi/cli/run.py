@@ -13,7 +13,7 @@ from stream_tatsi.cli import options
 
 @click.command("run")
 @click.option("--history", type=options.PATH, multiple=True, metavar="FILE",
-              help="Learn from this file first, unpublished. Not used once there is a checkpoint.")  # fmt: skip
+              help="Learn from this file first, unpublished. Not read once there is a checkpoint.")  # fmt: skip
 @options.broker_option
 @click.option("--log-format", metavar="text|json", help="The form of the log.")
 @options.partition_option
@@ -46,7 +46,7 @@ def command(history: tuple[Path, ...], log_format: str | None, partition_by: str
         settings,
         Cluster(settings.kafka, settings.input.max_message_bytes),
         Runtime(),
-        learn_from_files() if history else None,
+        learn_from_files if history else None,
     )
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: daemon.liveness.stop())

@@ -9,25 +9,25 @@ import numpy as np
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.intake import Intake
-from stream_tatsi.engine.ledger import Ledger
-from stream_tatsi.engine.readings import Readings
+from stream_tatsi.engine.ledger import Late, Ledger
+from stream_tatsi.engine.readings import Filed, Readings
 from stream_tatsi.engine.refits import Launch, Refits, in_thread
+from stream_tatsi.engine.register.entries import Register
+from stream_tatsi.engine.register.registrar import Registrar
 from stream_tatsi.engine.roster import Roster
-from stream_tatsi.engine.screening.records import REASONS, SOUND, SPIKE
 from stream_tatsi.engine.screening.screen import Screen
-from stream_tatsi.engine.screening.shifts import IS_SHIFTED, Shifts
-from stream_tatsi.engine.store.merging import Merged, Merger, parts_of
+from stream_tatsi.engine.settling import Settled, Settler
 from stream_tatsi.engine.store.spare_days import SpareDays
-from stream_tatsi.engine.store.window import MERGED, SCREENED, Stored, Window
+from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
 from stream_tatsi.errors import SettingsError
+from stream_tatsi.model.correction.intervals import SPEED
 from stream_tatsi.model.correction.pretended import Observations
-from stream_tatsi.model.live import LiveModel
-from stream_tatsi.numerics.arrays import NEVER, Array, Ints, State
+from stream_tatsi.model.live import Cells, LiveModel, SlotView
+from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints, State
 from stream_tatsi.settings import Settings
 from stream_tatsi.settings.types import show_duration
 
-_READINGS_KEPT = timedelta(hours=6)  # separately, for cells that have several
 _SILENCE_BEFORE_A_LEAP = timedelta(hours=1)
 _SILENT_AFTER = timedelta(minutes=30)
 
@@ -39,6 +39,8 @@ class Report(NamedTuple):
     refits: Counter[str]  # by result
     refit_seconds: list[float]
     skipped_slots: int
+    conflicts: int  # readings that differ from another of the same sensor, lane and time
+    corrections: int  # cells
 
 
 class Engine:
@@ -53,17 +55,17 @@ class Engine:
         self.grid = SlotGrid(time)
         self.window = Window(self.grid, time.window_days, -(-settings.output.revision_horizon // timedelta(1)))
         self.model = LiveModel(settings)
-        self.screen, self.shifts = Screen(settings), Shifts(24 / self.grid.per_day)
-        self.refits = Refits(settings, self.grid, self.window, self.model, launch)
-        self.roster = Roster(settings, [self.window, self.model, self.refits, self.screen, self.shifts])
+        self.screen, self.roster = Screen(settings), Roster(settings)
         self.intake = Intake(settings.input, self.grid, self.window, self.roster)
         self.ledger = Ledger(settings, self.grid, self.window)
-        self.merger = Merger(self.window, time.slots_in(_READINGS_KEPT))
+        self.registrar = Registrar(self.grid, self.window, self.roster, self.screen, self.model, self.ledger)
+        self.settler = Settler(settings, self.grid, self.window, self.roster, self.screen, self.registrar)
+        self.refits = Refits(settings, self.grid, self.window, self.model, launch, self.registrar.edits)
+        self.roster.keepers = [self.window, self.model, self.refits, self.screen, self.registrar]
         self.spare_days = SpareDays(self.grid, self.window)
         self._silence, self._silent_after = time.slots_in(time.max_silence), time.slots_in(_SILENT_AFTER)
         self.open_slot: int | None = None  # the first that has not closed
         self.last_heard = NEVER  # the latest slot with any reading
-        self.screened: Counter[str] = Counter()
         self.skipped_slots = 0
 
     @property
@@ -79,6 +81,10 @@ class Engine:
         happened to be interleaved. `origins` are as in `Filed`.
         """
         return self.intake.file(readings, self.open_slot, arrivals, origins)
+
+    def tell(self, register: Register) -> None:
+        """The sensor list and notices from now on. What they change in the past is revised as the next slot closes."""
+        self.registrar.take(register, self.open_slot)
 
     def advance(self, watermark: int, most: int | None = None, wait: bool = True) -> Batch:
         """Close the slots that end by `watermark`, or the first `most` of them.
@@ -125,15 +131,15 @@ class Engine:
         if (slot := self._first_open) is not None:
             readings = self.intake.preview(slot)
             if len(readings) or self.ledger.has_overdue:
-                rows = self.roster.locate(readings.ids)
-                merged = self._merge(rows[rows >= 0], readings.pick(rows >= 0), slot)
-                cells = Observations(merged.rows, merged.slots, merged.speeds)
-                self.ledger.revise_early(cells.pick(self.screen.preview(cells, self.window) == SOUND), slot)
+                self.ledger.revise_early(self.settler.preview(readings, slot), slot)
         return self.ledger.drain()
 
     def take_report(self) -> Report:
-        report = Report(self.screened, *self.refits.take_report(), self.skipped_slots)
-        self.screened, self.skipped_slots = Counter(), 0
+        settler = self.settler
+        report = Report(
+            settler.counts, *self.refits.take_report(), self.skipped_slots, settler.conflicts, settler.corrections
+        )
+        settler.counts, settler.conflicts, settler.corrections, self.skipped_slots = Counter(), 0, 0, 0
         return report
 
     def disown_output(self) -> None:
@@ -156,71 +162,65 @@ class Engine:
 
     def _close(self, slot: int) -> None:
         self.refits.adopt_if_due(slot)
-        readings: Readings = self.intake.take(slot)
+        readings = self.intake.take(slot)
         if (held := self.spare_days.readings_in(slot, readings.ids)) is not None:
             self.roster.enrol(held.ids)
-            readings = Readings.joined([readings, held.pick(self.roster.locate(held.ids) >= 0)])
-        believed, amended = self.settle(readings, slot)
+            readings = Filed.joined([readings, Filed.of(held).pick(self.roster.locate(held.ids) >= 0)])
+        self.registrar.begin(slot)
+        late, on_time, _ = self.settle(readings, slot)
+        if len(late.before):
+            self._learn_late(late, slot)
+        if self.registrar.catch_up(slot):
+            self.refits.outdate(slot, soon=True)
+        self.registrar.hear_new_ids(slot)
         self.roster.retire_silent(slot)
-        if late := int(np.searchsorted(believed.slots, slot)):
-            self._learn_late(believed.pick(slice(late)), amended, slot)
-        speeds = np.full(len(self.roster), np.nan, np.float32)
-        speeds[believed.rows[late:]] = believed.speeds[late:]
 
-        view = self.model.view(slot, *self.grid.place(slot), speeds)
-        wanted = np.flatnonzero(np.isnan(speeds) & self.roster.active)
-        modelled = estimates.TATSI if self.settings.model.correction else estimates.TATSI_ONLY
-        methods = np.where(view.knows(wanted), modelled, estimates.RECENT)
-        self.ledger.first_values(slot, speeds, self.model.predict(view, wanted), methods)
+        effects, speeds = self.registrar.effects, np.full((2, len(self.roster)), np.nan, np.float32)
+        learned = effects.for_model(on_time)[0]
+        speeds[0, on_time.rows], speeds[1, learned.rows] = on_time.speeds, learned.speeds
+        view = self.model.view(slot, *self.grid.place(slot), speeds[1])
+        self.ledger.first_values(slot, speeds[0], *self._estimate(view, speeds[0]))
         if ended := self.model.learn(view):
-            self.ledger.propose_estimates(self.model.bridge(ended))
+            self.ledger.propose_estimates(self.registrar.for_output(self.model.bridge(ended)))
         self.ledger.revise()
-        self.shifts.follow(*self.model.with_contexts(believed))
-        self.roster.sound_since[self.shifts.records[:, :, IS_SHIFTED].nonzero()[0]] = slot + 1
+        self.model.follow_levels(Observations.joined([effects.for_model(late.cells)[0], learned]))
+        shifted = effects.owners(self.model.levels.shifted().nonzero()[0], slot)
+        self.roster.sound_since[shifted[shifted >= 0]] = slot + 1
         if slot == self.grid.first_slot(self.window.today):
             self.window.drop_estimates(self.model.first_revisable)
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
 
-    def _merge(self, rows: Ints, readings: Readings, slot: int) -> Merged:
-        return self.merger.merge(parts_of(self.grid, rows, readings), slot)
+    def _estimate(self, view: SlotView, speeds: Floats) -> tuple[Cells, Array]:
+        """For the sensors that have none of these speeds, with the method of each."""
+        slot, silent, (by_model, by_road) = view.slot, np.isnan(speeds), self.registrar.estimated(view.slot)
+        rows = np.flatnonzero(silent & by_model)
+        learners = self.registrar.effects.learners(rows, slot)
+        cells = self.model.predict(view, learners)._replace(rows=rows)
+        methods = np.where(view.knows(learners), self.registrar.usual_method, estimates.RECENT)
+        if not len(absent := np.flatnonzero(silent & by_road)):
+            return cells, methods
+        known = speeds.copy()
+        known[rows] = cells.values[:, SPEED]
+        absent, values = self.model.roads.estimate(absent, known, ~silent, slot)
+        gaps = slot - self.registrar.silent_since(absent, slot) + 1
+        cells = Cells.joined([cells, Cells(absent, np.full(len(absent), slot), values, gaps)])
+        return cells, np.append(methods, np.full(len(absent), estimates.NEIGHBOURS))
 
-    def settle(self, readings: Readings, slot: int) -> tuple[Observations, Array]:
-        """Merge, screen and store the readings that are due, late or not.
+    def settle(self, readings: Filed, slot: int) -> Settled:
+        settled = self.settler.settle(readings, slot, self.silent_after)
+        self.last_heard = max(self.last_heard, settled.newest)
+        return settled
 
-        Returns the cells that are believed, and for the late ones among them whether they had a speed before.
-        """
-        if not (inside := readings.times >= self.grid.start_of(self.window.oldest_slot(slot))).all():
-            self.screened["superseded"] += int((~inside).sum())  # the window was shortened while they waited
-            readings = readings.pick(inside)
-        merged = self._merge(self.roster.locate(readings.ids), readings, slot)
-        cells = Observations(merged.rows, merged.slots, merged.speeds)
-        late = cells.pick(slice(int(np.searchsorted(cells.slots, slot))))
-        amended = ~np.isnan(self.window.read(late.rows, late.slots).speeds) if len(late.rows) else np.zeros(0, np.bool_)
-        verdicts = self.screen.check(cells, slot, self.window if len(late.rows) else None)
-        screened = verdicts.codes != SOUND
-
-        self.roster.hear(cells.rows, cells.slots, screened & (verdicts.codes != SPIKE), self.silent_after)
-        self.last_heard = int(cells.slots.max(initial=self.last_heard))
-        marks = merged.several * np.uint16(MERGED) + screened * np.uint16(SCREENED)
-        new = Stored(np.where(screened, np.float32(np.nan), cells.speeds), marks, merged.stamps)
-        self.window.write(cells.rows, cells.slots, new, len(self.roster))
-        self.merger.keep(merged, screened, slot)
-        for row, first, last, _ in verdicts.faults:
-            self.window.withdraw(row, first, last)
-
-        self.screened["repeat"] += merged.repeats
-        self.screened["superseded"] += merged.superseded
-        if not screened.any():
-            return cells, amended
-        for code, reason in REASONS.items():
-            self.screened[reason] += int(merged.added[verdicts.codes == code].sum())
-        return cells.pick(~screened), amended[~screened[: len(amended)]]
-
-    def _learn_late(self, late: Observations, amended: Array, slot: int) -> None:
-        self.model.amend(late.pick(amended))
-        new = late.pick(~amended)
+    def _learn_late(self, late: Late, slot: int) -> None:
+        cells, learned = self.registrar.effects.for_model(late.cells)
+        amended = ~np.isnan(late.before[learned])
+        self.model.amend(cells.pick(amended))
+        new = cells.pick(~amended)
         for ended in self.model.learn_late(new.pick(np.argsort(new.rows, kind="stable")), slot):
-            self.ledger.propose_estimates(self.model.bridge(ended))
+            self.ledger.propose_estimates(self.registrar.for_output(self.model.bridge(ended)))
+        if (changed := (late.corrected & (late.cells.speeds != late.before))[learned]).any():
+            self.registrar.follow_corrections(cells.pick(changed), late.before[learned][changed], slot)
+            self.refits.outdate(slot, soon=False)
         self.ledger.propose_readings(late, slot)
 
     def _identity(self) -> dict[str, str]:
@@ -237,9 +237,9 @@ class Engine:
             "roster": self.roster.state(),
             "window": self.window.state(),
             "spare_days": self.spare_days.state(),
-            "merger": self.merger.state(),
+            "merger": self.settler.merger.state(),
             "screen": self.screen.state(),
-            "shifts": self.shifts.state(),
+            "register": self.registrar.state(),
             "ledger": self.ledger.state(),
             "intake": self.intake.state(),
             "model": self.model.state(),
@@ -253,16 +253,17 @@ class Engine:
             if (then := state["identity"][key]) != now:
                 raise SettingsError(
                     f'The stored state has {key} = "{then}", but the settings say "{now}". Set it back, '
-                    "or start afresh with a new state.directory and a new kafka.group_id."
+                    "or carry the state over with `stream-tatsi state backup` and `restore`, or start afresh with "
+                    "`stream-tatsi state reset`."
                 )
         engine.open_slot, engine.last_heard = state["open_slot"], state["last_heard"]
         engine.roster.restore(state["roster"])
         sensors = len(engine.roster)
         engine.window.restore(state["window"], sensors)
         engine.spare_days.restore(state["spare_days"])
-        engine.merger.restore(state["merger"])
+        engine.settler.merger.restore(state["merger"])
         engine.screen.restore(state["screen"], sensors)
-        engine.shifts.restore(state["shifts"], sensors)
+        engine.registrar.restore(state["register"])
         engine.ledger.restore(state["ledger"])
         engine.intake.restore(state["intake"])
         engine.model.restore(state["model"], sensors)

@@ -19,10 +19,13 @@ class Act(StrEnum):
     LOSE_TRACK = "d"  # of what has been published
     REGAIN_TRACK = "e"
     LEAVE = "m"  # sensors to the shard that they have moved to
+    ADOPT = "a"  # listed stations that no shard has, by their places in the list
+    REGISTER = "n"  # an edition of the sensor list and the notices
+    INHERIT = "h"  # a renamed sensor's readings from another shard
 
 
 class Decision(NamedTuple):
     act: Act
     partitions: list[int]
-    value: int = 0  # a time for the clocks; mostly a slot for the engine
+    value: int = 0  # a time for the clocks; mostly a slot for the engine; or an edition
     sensors: Sequence[int] = ()  # by their rows, which take little room and are the same whenever it is repeated

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT = range(6)
-METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight")
+OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT, NEIGHBOURS = range(7)
+METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight", "neighbours")
 _SOURCES = np.array(["imputed", "observed"], object)
 
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.screening import shifts
-from stream_tatsi.numerics.arrays import Record
+from stream_tatsi.engine.register.effects import NOBODY, slots_of
+from stream_tatsi.engine.register.entries import Action, Notice
+from stream_tatsi.engine.time.slots import show_ms
+from stream_tatsi.numerics.arrays import NEVER, Record
 
-_RETIRED = -1
+_ELSEWHERE = -1  # a row that is free, or whose sensor has moved to another shard
 
 
 class SensorStatus(IntEnum):
@@ -19,14 +21,26 @@ class SensorStatus(IntEnum):
 
     OK = 0
     SHIFTED = 1
-    NOISY = 2
-    STUCK = 3
-    SILENT = 4
-    CLOCK_OFF = 5
+    WORKS = 2
+    NOISY = 3
+    STUCK = 4
+    SILENT = 5
+    DEAD = 6
+    NEVER_REPORTED = 7
+    CLOCK_OFF = 8
+    IGNORED = 9
+    RETIRED = 10
+    RENAMED = 11
 
     @property
     def label(self) -> str:
         return self.name.lower().replace("_", " ")
+
+
+_BY_NOTICE = {
+    Action.WORKS: SensorStatus.WORKS, Action.IGNORE: SensorStatus.IGNORED, Action.RETIRE: SensorStatus.RETIRED,
+    Action.RENAME: SensorStatus.RENAMED,
+}  # fmt: skip
 
 
 class WrongClock(NamedTuple):
@@ -60,23 +74,31 @@ class Health:
         self._grid, self._unit, self._clocks = engine.grid, engine.settings.input.unit, wrong_clocks
         self._now, self._ids = (engine.open_slot or 1) - 1, engine.roster.ids
         self._heard, self._sound_since = engine.roster.last_heard, engine.roster.sound_since
-        self._records, self._shifts = engine.screen.records, engine.shifts.records
+        effects, everyone = engine.registrar.effects, np.arange(len(self._ids))
+        learners = effects.learners(everyone, self._now)
+        self._records = engine.screen.records
+        self._departures, self._departed = (column[learners] for column in engine.model.levels.departures())
+        self._notices = engine.registrar.in_force(self._now)
         rows = engine.roster.locate(list(wrong_clocks))
         self._strangers = [sensor for sensor, row in zip(wrong_clocks, rows, strict=True) if row < 0]
-
-        self.statuses = np.zeros(len(self._ids), np.int8)  # by row
-        self.statuses[self._shifts[:, :, shifts.IS_SHIFTED].any(axis=1)] = SensorStatus.SHIFTED
-        self.statuses[self._records["is_noisy"]] = SensorStatus.NOISY
-        self.statuses[self._records["is_stuck"]] = SensorStatus.STUCK
-        self.faults = self.statuses.copy()  # as each was when last heard
-        self.statuses[self._now - self._heard >= engine.silent_after] = SensorStatus.SILENT
-        self.statuses[~engine.roster.active] = _RETIRED
-        self.statuses[rows[rows >= 0]] = SensorStatus.CLOCK_OFF
+        self.statuses = statuses = np.zeros(len(self._ids), np.int8)  # by row
+        statuses[engine.model.levels.shifted()[learners] & (learners != NOBODY)] = SensorStatus.SHIFTED
+        statuses[self._records["is_noisy"]] = SensorStatus.NOISY
+        statuses[self._records["is_stuck"]] = SensorStatus.STUCK
+        self.faults = statuses.copy()  # as each was when last heard
+        statuses[self._now - self._heard >= engine.silent_after] = SensorStatus.SILENT
+        statuses[~engine.roster.active] = SensorStatus.DEAD
+        statuses[self._heard == NEVER] = SensorStatus.NEVER_REPORTED
+        statuses[rows[rows >= 0]] = SensorStatus.CLOCK_OFF
+        for row, notices in self._notices.items():
+            told = max(_BY_NOTICE[notice.action] for notice in notices)
+            statuses[row], self.faults[row] = max(statuses[row], told), max(self.faults[row], told)
+        statuses[~engine.roster.taken | engine.roster.moved] = _ELSEWHERE
 
     def kept(self) -> "Health":
         """With its own copy of the engine's records."""
         self._ids, self._heard, self._sound_since = self._ids.copy(), self._heard.copy(), self._sound_since.copy()
-        self._records, self._shifts = self._records.copy(), self._shifts.copy()
+        self._records = self._records.copy()
         return self
 
     def counts(self) -> dict[str, int]:
@@ -97,25 +119,50 @@ class Health:
     def finding(self, row: int, status: SensorStatus | None = None) -> Finding:
         sensor, record, unit = self._ids[row], self._records[row], self._unit
         if status is None:
-            status = SensorStatus.SILENT if self.statuses[row] == _RETIRED else SensorStatus(self.statuses[row])
+            status = SensorStatus.SILENT if self.statuses[row] == _ELSEWHERE else SensorStatus(self.statuses[row])
         if status == SensorStatus.CLOCK_OFF:
             return self._of_clock(sensor)
-        if status == SensorStatus.SILENT:
+        notices = self._notices.get(row, [])
+        if told := [notice for notice in notices if _BY_NOTICE[notice.action] == status]:
+            return Finding(sensor, status, told[0].start, self._of_notice(told[0], row))
+        if self._heard[row] == NEVER:
+            slot = self._sound_since[row] if self._sound_since[row] != NEVER else self._now
+            evidence = f"no reading in the {self._lasting(slot)} since it became known"
+        elif status in (SensorStatus.SILENT, SensorStatus.DEAD):
             slot = self._heard[row] + 1
             evidence = f"no reading for {self._lasting(slot)}"
+        elif status == SensorStatus.STUCK and record["dithers"]:
+            slot = record["band_from"]
+            evidence = f"between {record['low']:g} and {record['high']:g} {unit} for {self._lasting(slot)}"
         elif status == SensorStatus.STUCK:
             slot, evidence = record["run_from"], f"{record['run']:,.0f} readings in a row of {record['raw']:g} {unit}"
         elif status == SensorStatus.NOISY:
             slot, evidence = record["noisy_from"], self._of_noise(record)
         elif status == SensorStatus.SHIFTED:
-            shift = self._shifts[row, self._shifts[row, :, shifts.IS_SHIFTED].argmax()]
-            slot, change = shift[shifts.SINCE], shift[shifts.SPEEDS] / shift[shifts.EXPECTED] - 1
+            slot, change = self._departed[row], self._change(row)
             side = "below" if change < 0 else "above"
             evidence = f"reads {abs(change):.0%} {side} what its history and the other sensors say"
         else:
             slot = self._sound_since[row]
             evidence = f"no fault found in {self._lasting(slot)}"
+        evidence += "".join(f"; {self._of_notice(notice, row)}" for notice in notices)
         return Finding(sensor, status, self._grid.start_of(int(slot)), evidence)
+
+    def _change(self, row: int) -> float:
+        return float(np.exp(self._departures[row]) - 1)
+
+    def _of_notice(self, notice: Notice, row: int) -> str:
+        text = f"it is now {notice.new_id}" if notice.new_id else f"a notice says {notice.action}"
+        text += f" until {show_ms(notice.until)}" if notice.until else ""
+        text += f" ({notice.note})" if notice.note else ""
+        if notice.action == Action.WORKS and abs(change := self._change(row)) >= 0.05:
+            return f"{text}, and it reads {abs(change):.0%} {'below' if change < 0 else 'above'} its usual speeds"
+        is_heard = self._heard[row] >= max(slots_of(notice, self._grid)[0], self._now - self._grid.per_day)
+        return (
+            f"{text}, but this id still reports"
+            if is_heard and notice.action in (Action.RETIRE, Action.RENAME)
+            else text
+        )
 
     def _of_noise(self, record: Record) -> str:
         if record["flickers"]:

@@ -98,7 +98,11 @@ class Intake:
         if beyond := self._expect(readings.ids[usable].tolist()):
             outcomes[usable & _among(readings, beyond)] = Outcome.TOO_MANY_SENSORS
             self.is_overbooked = origins is not None
-        kept, filed = outcomes <= Outcome.LATE if origins is None else usable, Filed.of(readings, origins)
+        kept = outcomes <= Outcome.LATE if origins is None else usable
+        if origins is None and readings.replaces.any():  # as a message of their own, after all that wait
+            latest = max((part.origins.max() for part in self._due.everything() + self._late.everything()), default=0)
+            origins = readings.replaces * np.int64(latest + 1)
+        filed = Filed.of(readings, origins)
         self._due.add(due, filed, kept & (due == slots))
         self._late.add(due, filed, kept & (due > slots))
         return outcomes

@@ -1,5 +1,7 @@
 """What has been published for each cell, and so what is worth publishing again, under which revision."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stream_tatsi.engine.estimates import BRIDGE, OBSERVED, Batch
@@ -17,6 +19,17 @@ FOREVER = -NEVER
 _MOST_STRETCHES = 1000
 
 Stretches = list[list[int]]  # of slots, each [first, end)
+
+
+class Late(NamedTuple):
+    """Cells of closed slots that have a new speed."""
+
+    cells: Observations
+    before: Floats  # what each held; NaN for nothing
+    corrected: Bools
+
+    def pick(self, which: Bools) -> "Late":
+        return Late(self.cells.pick(which), self.before[which], self.corrected[which])
 
 
 def _united(stretches: Stretches) -> Stretches:
@@ -40,12 +53,13 @@ class Ledger:
         self._late_slots = FOREVER if horizon is None else settings.time.slots_in(horizon)
         self._silence = settings.time.slots_in(settings.time.max_silence)
         self._batches: list[Batch] = []
-        self._proposed: list[Batch] = []  # revisions that have no number yet
+        self._proposed: list[Batch] = []  # revisions, each with the least number that it may get
         self._early: dict[int, float] = {}  # cells revised since the last slot closed, and their speeds
         self._closed: Stretches = []  # every slot that may have been published
         self._unlisted = False  # whether `_closed` lacks the slots from before a checkpoint of format 1
         self._unknown: Stretches = []  # slots for which values may stand that the window knows nothing of
         self.floor = 0  # added to revisions in those
+        self._outranked = NEVER  # the end of the slots that were published before a restore or a reset
 
     def drain(self) -> Batch:
         batch, self._batches = Batch.joined(self._batches), []
@@ -69,8 +83,8 @@ class Ledger:
         revisions = np.full(len(cells.rows), floor)
         self._batches.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, revisions))
 
-    def propose_estimates(self, cells: Cells) -> None:
-        """Those that have moved enough since they were published."""
+    def propose_estimates(self, cells: Cells, method: int = BRIDGE, anew: bool = False) -> None:
+        """Those that have moved enough since they were published; and `anew`, those for which no estimate stands."""
         moved = np.zeros(len(cells.rows), np.bool_)
         for number, mine, places in self._window.by_day(cells.slots):
             if number in self._window.days and self._window.days[number].estimates is not None:
@@ -78,21 +92,31 @@ class Ledger:
                 assert estimates is not None
                 before = estimates[places, cells.rows[mine]]
                 change = np.abs(cells.values[mine, SPEED] - before[:, SPEED])
-                moved[mine] = (change >= self._output.min_change) & (before[:, UPPER] != 0)
-        methods = np.full(len(moved), BRIDGE)
-        self._proposed.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, methods).pick(moved))
+                moved[mine] = np.where(before[:, UPPER] > 0, change >= self._output.min_change, anew)
+        if anew:
+            moved &= self._output.revisions
+        methods = np.full(len(moved), method)
+        self._proposed.append(
+            Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, 0 * methods).pick(moved)
+        )
 
-    def propose_readings(self, late: Observations, now: int) -> None:
-        """In place of whatever stood for their cells."""
-        stands = (self._window.read(late.rows, late.slots).marks & PUBLISHED > 0) | self._is_unknown(late.slots)
-        wanted = np.where(stands, self._output.revisions, self._output.include_observed)
-        late = late.pick(wanted & (now - late.slots <= self._late_slots))
-        self._proposed.append(Batch.observed(*late))
+    def propose_readings(self, late: Late, now: int) -> None:
+        """In place of whatever stood for their cells. A correction revises a reading, even if we never published it."""
+        cells, corrected = late.cells, late.corrected
+        stands = (self._window.read(cells.rows, cells.slots).marks & PUBLISHED > 0) | self._is_unknown(cells.slots)
+        wanted = np.where(stands | corrected, self._output.revisions, self._output.include_observed)
+        is_news = (cells.speeds != late.before) | self._was_early(cells)
+        wanted &= np.where(corrected, is_news, now - cells.slots <= self._late_slots)
+        self._proposed.append(
+            Batch.observed(*cells.pick(wanted))._replace(revisions=corrected[wanted].astype(np.int64))
+        )
 
-    def revise_early(self, late: Observations, now: int) -> None:
+    def _was_early(self, cells: Observations) -> Bools:
+        return np.isin(cell_keys(cells.rows, cells.slots), np.fromiter(self._early, np.int64))
+
+    def revise_early(self, late: Late, now: int) -> None:
         """Publish late readings before the open slot closes. They will be proposed again when it does."""
-        keys = cell_keys(late.rows, late.slots).tolist()
-        self.propose_readings(late.pick(np.array([key not in self._early for key in keys], np.bool_)), now)
+        self.propose_readings(late.pick(~self._was_early(late.cells)), now)
         issued = self._issue()
         self._early.update(
             zip(cell_keys(issued.rows, issued.slots).tolist(), issued.values[:, SPEED].tolist(), strict=True)
@@ -124,8 +148,9 @@ class Ledger:
             if self._window.covers(number):
                 day = self._window.edit(number, int(batch.rows.max()) + 1, readings=False)
                 cells = places, batch.rows[mine]
-                counts[mine] = day.marks[cells] & PUBLISHED
-                day.marks[cells] += counts[mine] < REVISION_STEP
+                counts[mine] = np.maximum(day.marks[cells] & PUBLISHED, batch.revisions[mine])
+                following = np.minimum(counts[mine] + 1, REVISION_STEP).astype(np.uint16)
+                day.marks[cells] = day.marks[cells] & ~np.uint16(PUBLISHED) | following
                 if day.estimates is not None:
                     day.estimates[cells] = batch.values[mine]
         batch = batch._replace(revisions=counts + self.floor * self._is_unknown(batch.slots))
@@ -156,7 +181,12 @@ class Ledger:
 
     def regain_track(self, slot: int) -> None:
         """Nobody else has published anything from this slot on. We may have, before time went back."""
-        self._unknown = _united([[NEVER, slot], *self._closed])
+        self._unknown = _united([[NEVER, max(slot, self._outranked)], *self._closed])
+
+    def outrank(self, floor: int, end: int) -> None:
+        """Another model has published values for slots before `end`, all with revisions under `floor`."""
+        self._unknown, self.floor = _united([*self._unknown, [NEVER, end]]), max(self.floor, floor)
+        self._outranked = max(self._outranked, end)
 
     def forget(self) -> None:
         self._window.forget_published()
@@ -170,6 +200,7 @@ class Ledger:
             "unlisted": self._unlisted,
             "unknown": self._unknown,
             "floor": self.floor,
+            "outranked": self._outranked,
         }
 
     def restore(self, state: State) -> None:
@@ -179,4 +210,4 @@ class Ledger:
                 shaped(f"revised {name}", stored[name], np.int64, count)
             self._proposed = [Batch(**stored)] * bool(count)
         self._early, self._closed, self._unlisted = dict(state["early"]), state["closed"], state["unlisted"]
-        self._unknown, self.floor = state["unknown"], state["floor"]
+        self._unknown, self.floor, self._outranked = state["unknown"], state["floor"], state["outranked"]

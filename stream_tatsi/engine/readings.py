@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from stream_tatsi.numerics.arrays import Array, Floats, Ints, State, check_indices, shaped
+from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, check_indices, shaped
 
 OFFSETS = 2**44  # more than a partition has
 
@@ -27,13 +27,19 @@ class Readings:
     speeds: Floats
     counts: Floats  # the vehicles behind each, and so its weight; 1 where that is not known
     lanes: Array  # see `lane_number`
+    replaces: Bools  # whether it is a correction
 
     TYPES: ClassVar[dict[str, type]] = {
         "ids": object, "times": np.int64, "speeds": np.float32, "counts": np.float32, "lanes": np.uint16,
+        "replaces": np.bool_,
     }  # fmt: skip
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @staticmethod
+    def plain(ids: Array, times: Ints, speeds: Floats) -> "Readings":
+        return Readings(ids, times, speeds, *unweighted(len(ids)), np.zeros(len(ids), np.bool_))
 
     def pick(self, which: Array | slice) -> Self:
         return type(self)(*(getattr(self, name)[which] for name in self.TYPES))
@@ -70,6 +76,7 @@ class DecodedReading(NamedTuple):
     record_time: int
     vehicles: float = 1.0
     lane: int = 0
+    replaces: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,11 +92,11 @@ class Deliveries(Readings):
     def of(cls, rows: list[DecodedReading]) -> "Deliveries":
         if not rows:
             return cls.joined([])
-        ids, times, speeds, offsets, record_times, counts, lanes = zip(*rows, strict=True)
+        ids, times, speeds, offsets, record_times, counts, lanes, replaces = zip(*rows, strict=True)
         # Whatever lies beyond these bounds is refused later all the same.
         moments = np.clip(np.array(times, np.float64), -(2.0**52), 2.0**52).astype(np.int64)
         stamps = np.array(record_times, np.int64).clip(0, 2**52)
-        values = as_speeds(speeds), as_counts(counts), np.array(lanes, np.uint16)
+        values = as_speeds(speeds), as_counts(counts), np.array(lanes, np.uint16), np.array(replaces, np.bool_)
         return cls(np.array(ids, object), moments, *values, np.array(offsets, np.int64), stamps)
 
 
@@ -97,7 +104,7 @@ class Deliveries(Readings):
 class Filed(Readings):
     """Readings that wait for their slot."""
 
-    origins: Ints  # partition * OFFSETS + offset; 0 for those that came by no record
+    origins: Ints  # partition * OFFSETS + offset. Without a record: 0, or rising from call to call for corrections
 
     TYPES: ClassVar[dict[str, type]] = Readings.TYPES | {"origins": np.int64}
 

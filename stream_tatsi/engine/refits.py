@@ -13,7 +13,7 @@ from datetime import timedelta
 import numpy as np
 
 from stream_tatsi.engine.store.day import check_width
-from stream_tatsi.engine.store.tensor import WindowTensor
+from stream_tatsi.engine.store.tensor import Edit, WindowTensor
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.live import LiveModel
@@ -54,6 +54,7 @@ class Pending:
     sensors: int
     days: list[tuple[int, Floats]]
     plan: RefitPlan
+    edits: list[Edit]
     overran: bool = False
     result: "Future[tuple[Fitted, float]]" = field(default_factory=Future)  # with the seconds that it took
 
@@ -61,7 +62,11 @@ class Pending:
 class Refits:
     """Keeps the model fresh, with one refit at a time running beside the live work."""
 
-    def __init__(self, settings: Settings, grid: SlotGrid, window: Window, model: LiveModel, launch: Launch) -> None:
+    def __init__(
+        self, settings: Settings, grid: SlotGrid, window: Window, model: LiveModel, launch: Launch,
+        edits: Callable[[], list[Edit]],
+    ) -> None:  # fmt: skip
+        self._edits = edits
         self._settings, self._grid, self._window, self._model, self._run = settings, grid, window, model, launch
         self._every = settings.time.slots_in(settings.model.refit_every)
         self.allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
@@ -73,6 +78,7 @@ class Refits:
         self.born: int | None = None  # the first slot of the model's life
         self.last_start = 0
         self.fitted_at: int | None = None  # the last slot that the model in use has seen
+        self._outdated_at: int | None = None  # the slot from which a whole refit is due, as the past has changed
         self.counts: Counter[str] = Counter()
         self.seconds: list[float] = []  # recent durations, for whoever reports them
 
@@ -87,16 +93,17 @@ class Refits:
     def start_if_due(self, closed: int, has_news: bool) -> None:
         if self.born is None:
             self.born, self.last_start = closed, closed - 1
-        if self.pending is not None or not has_news:
+        is_outdated = self._outdated_at is not None and closed >= self._outdated_at
+        if self.pending is not None or not (has_news or is_outdated):
             return
         age, waited = closed + 1 - self.born, closed - self.last_start
         network, today = self._model.fitted.network, self._grid.day_of(closed + 1)
         new_day = network is not None and network.targets[0] != today
-        if waited < min(self._every, max(age // 3, _FIRST_REFIT_SLOTS)) and not new_day:
+        if waited < min(self._every, max(age // 3, _FIRST_REFIT_SLOTS)) and not (new_day or is_outdated):
             return
         # The network is renewed daily, and at once if it is young or some sensor that reports is not in it.
         reporting = np.flatnonzero(self._model.last_reading > self.last_start)
-        urgent = network is None or age < 2 * self._grid.per_day or today not in network.targets
+        urgent = network is None or is_outdated or age < 2 * self._grid.per_day or today not in network.targets
         if network is not None and not urgent and len(reporting):
             urgent = reporting[-1] >= len(network.known) or not network.known[reporting].all()
         steps = max(_STEPS_A_DAY * min(waited, self._grid.per_day) // self._grid.per_day, _FEWEST_STEPS)
@@ -104,6 +111,13 @@ class Refits:
         is_routine = not urgent and self._settings.model.correction and age >= YOUNG_DAYS * self._grid.per_day
         allowance = max(self.allowance, self._routine_allowance * is_routine)
         self._start(closed, closed + 1 + allowance, steps, bool(urgent or new_day))
+
+    def outdate(self, slot: int, soon: bool) -> None:
+        """The model has learned from a past that has now changed. It is renewed `soon`, or in one refit's time."""
+        due = slot if soon else slot + self._every
+        self._outdated_at = min(due, self._outdated_at or due)
+        if soon and self.pending is not None:
+            self.pending.adopt_at = min(self.pending.adopt_at, slot + self.allowance)
 
     def holds_up(self, slot: int) -> bool:
         """Whether closing this slot has to wait for the refit."""
@@ -149,7 +163,8 @@ class Refits:
     def _start(self, closed: int, adopt_at: int, steps: int, renew: bool) -> None:
         examples = self._model.live_practice.examples(), self._model.bridge_practice.examples()
         plan, self.last_start = RefitPlan(*examples, steps, closed, self._grid.day_of(closed + 1), renew), closed
-        self._launch(Pending(adopt_at, len(self._model.last_reading), self._window.snapshot(), plan))
+        self._outdated_at = None if renew else self._outdated_at
+        self._launch(Pending(adopt_at, len(self._model.last_reading), self._window.snapshot(), plan, self._edits()))
 
     def _launch(self, pending: Pending) -> None:
         self.pending, earlier = pending, self._model.fitted
@@ -157,7 +172,10 @@ class Refits:
         def work() -> None:
             try:
                 started, fitted = time.perf_counter(), earlier
-                tensor, settings = WindowTensor(self._grid, pending.days, pending.sensors), self._settings
+                tensor, settings = (
+                    WindowTensor(self._grid, pending.days, pending.sensors, pending.edits),
+                    self._settings,
+                )
                 if len(tensor.days):
                     fitted = refit(earlier, tensor, tensor.days, pending.plan, settings.model, settings.input.ten_kmh)
                 pending.result.set_result((fitted, time.perf_counter() - started))
@@ -172,18 +190,21 @@ class Refits:
             "sensors": self.pending.sensors,
             "days": self.pending.days,
             "plan": self.pending.plan.state(),
+            "edits": self.pending.edits,
             "overran": self.pending.overran,
         }
-        return {"born": self.born, "last_start": self.last_start, "fitted_at": self.fitted_at, "pending": pending}
+        slots = {"born": self.born, "last_start": self.last_start, "fitted_at": self.fitted_at}
+        return slots | {"outdated_at": self._outdated_at, "pending": pending}
 
     def restore(self, state: State) -> None:
         """Starts the refit that was in flight, so the model must have been restored first."""
         self.born, self.last_start, self.fitted_at = state["born"], state["last_start"], state["fitted_at"]
+        self._outdated_at = state["outdated_at"]
         if pending := state["pending"]:
             sensors = min(pending["sensors"], len(self._model.last_reading))
             for number, speeds in pending["days"]:
                 check_width(
                     shaped("a refit's day", speeds, np.float32, len(self._grid.positions(number)), None), sensors
                 )
-            plan = RefitPlan.restore(pending["plan"])
-            self._launch(Pending(pending["adopt_at"], sensors, pending["days"], plan, pending["overran"]))
+            plan, edits = RefitPlan.restore(pending["plan"]), [Edit(*edit) for edit in pending["edits"]]
+            self._launch(Pending(pending["adopt_at"], sensors, pending["days"], plan, edits, pending["overran"]))

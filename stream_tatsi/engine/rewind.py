@@ -39,8 +39,9 @@ def _start_from_window(engine: Engine, slot: int) -> None:
     slots, speeds = engine.window.last_readings(sensors := len(engine.roster))
     engine.roster.go_back(slot, slots)
     engine.last_heard = int(slots.max(initial=NEVER))
-    engine.merger.forget()
-    for part in (engine.model, engine.screen, engine.shifts):
+    engine.settler.merger.forget()
+    for part in (engine.model, engine.screen):
         part.reset(np.arange(sensors), sensors)
     engine.model.learn_late(Observations(np.arange(sensors), slots, speeds).pick(slots != NEVER), slot)
+    engine.registrar.review(slot)
     engine.refits.start_over(slot)

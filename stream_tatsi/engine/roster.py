@@ -13,14 +13,16 @@ from stream_tatsi.settings import Settings
 
 class Standing(IntEnum):
     FREE = 0  # the row has no sensor
-    ACTIVE = 1  # it gets estimates
+    ACTIVE = 1
     RETIRED = 2  # it has been silent for `sensors.retire_after`
     MOVED = 3  # it reports on another shard
 
 
-# `since` is the slot after which a reading makes it active again. `sound_since` follows its last fault or silence.
-_LIFE = np.dtype([("standing", "i8"), ("since", "i8"), ("last_heard", "i8"), ("sound_since", "i8")])
-_NO_LIFE = Standing.FREE, NEVER, NEVER, NEVER
+# `since` is the slot after which a reading makes it active again. `sound_since` follows its last fault or silence, and
+# for one that was never heard, it is when it was first needed.
+# `needed` is the last slot in which the sensor list or a notice had a use for its row.
+_LIFE = np.dtype([(name, "i8") for name in ("standing", "since", "last_heard", "sound_since", "needed")])
+_NO_LIFE = Standing.FREE, NEVER, NEVER, NEVER, 0
 
 
 class KeepsRows(Protocol):
@@ -37,9 +39,10 @@ def rows_in(rows: dict[str, int], ids: Sequence[str] | Array) -> Ints:
 class Roster:
     """The only one to give rows out and to take them back. `keepers` are all that know anything by row."""
 
-    def __init__(self, settings: Settings, keepers: Sequence[KeepsRows]) -> None:
-        self._limit, self._keepers = settings.sensors.max_count, keepers
-        self._retirement = settings.time.slots_in(settings.sensors.retire_after)
+    def __init__(self, settings: Settings) -> None:
+        self._limit = settings.sensors.max_count
+        self.keepers: Sequence[KeepsRows] = ()
+        self.retirement = settings.time.slots_in(settings.sensors.retire_after)
         self.rows: dict[str, int] = {}
         self.ids: Array = np.zeros(0, object)  # None for a row that is free
         self._lives = np.zeros(0, _LIFE)
@@ -60,8 +63,12 @@ class Roster:
         return np.asarray(self._lives["standing"] == Standing.ACTIVE)
 
     @property
+    def moved(self) -> Bools:
+        return np.asarray(self._lives["standing"] == Standing.MOVED)
+
+    @property
     def last_heard(self) -> Ints:
-        """The slot of each one's newest accepted reading, believed or not."""
+        """The slot of each one's newest accepted reading, believed or not, that no notice ignores."""
         return self._lives["last_heard"]
 
     @property
@@ -94,17 +101,28 @@ class Roster:
         np.maximum.at(self.last_heard, rows, slots)
         self._lives["standing"][self.last_heard > self._lives["since"]] = Standing.ACTIVE
 
+    def carry_over(self, rows: Ints, slots: Ints) -> None:
+        """These sensors were heard then under their old ids."""
+        self.sound_since[rows] = np.where(self.last_heard[rows] == NEVER, slots, self.sound_since[rows])
+        self.hear(rows, slots, np.zeros(len(rows), np.bool_), -NEVER)
+
     def retire_silent(self, slot: int) -> None:
-        if len(rows := np.flatnonzero(self.active & (self.last_heard < slot - self._retirement))):
+        if len(rows := np.flatnonzero(self.active & (self.last_heard < slot - self.retirement))):
             self._lives["standing"][rows], self._lives["since"][rows] = Standing.RETIRED, self.last_heard[rows]
 
     def leave(self, rows: Ints, slot: int) -> None:
         """To another shard, until they report here for a later slot than this."""
         self._lives["standing"][rows], self._lives["since"][rows] = Standing.MOVED, slot
 
+    def keep(self, rows: Ints, slot: int) -> None:
+        """These are not to be released while the window has this slot."""
+        self._lives["needed"][rows] = slot
+        self.sound_since[rows[(self.sound_since[rows] == NEVER) & (self.last_heard[rows] == NEVER)]] = slot
+
     def expired(self, oldest_slot: int) -> Ints:
         """Rows whose last estimate has left the window, so that no late reading can revise it."""
-        return np.flatnonzero(self.taken & (self.last_heard + self._retirement < oldest_slot))
+        last_use = np.maximum(self.last_heard + self.retirement, self._lives["needed"])
+        return np.flatnonzero(self.taken & (last_use < oldest_slot))
 
     def release(self, rows: Ints) -> None:
         if len(rows):
@@ -123,7 +141,7 @@ class Roster:
 
     def _clear(self, rows: Ints) -> None:
         self.ids[rows], self._lives[rows] = None, _NO_LIFE
-        for keeper in self._keepers:
+        for keeper in self.keepers:
             keeper.reset(rows, len(self))
 
     def state(self) -> State:

@@ -1,5 +1,6 @@
 """The model's work for each slot: estimates for silent sensors, learning from the others, revisions for gaps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +8,20 @@ import numpy as np
 from stream_tatsi.model.correction import blackouts, features, pretended
 from stream_tatsi.model.correction.cases import Gaps, Pretence, bridge_cases, live_cases
 from stream_tatsi.model.correction.gap_ends import SPEED, Scales
+from stream_tatsi.model.correction.intervals import Range
 from stream_tatsi.model.correction.jam_losses import JamLosses
 from stream_tatsi.model.correction.pace import Pace
 from stream_tatsi.model.correction.practice import Practice
 from stream_tatsi.model.correction.pretended import TRUE_END, Ends, Observations
 from stream_tatsi.model.correction.recent import RecentSlots
 from stream_tatsi.model.correction.scores import Scores
+from stream_tatsi.model.levels import evidence
+from stream_tatsi.model.levels.history import Levels
 from stream_tatsi.model.network import context
+from stream_tatsi.model.network.lookalikes import Lookalikes, established
 from stream_tatsi.model.network.slot_factor import Components
 from stream_tatsi.model.refit import Fitted
+from stream_tatsi.model.roads import Roads
 from stream_tatsi.numerics.arrays import NEVER, Bools, Floats, Ints, State, shaped
 from stream_tatsi.settings import Settings
 from stream_tatsi.settings.types import DAY_SECONDS
@@ -37,12 +43,17 @@ class Cells(NamedTuple):
     values: Floats  # [cell, (speed, lower, upper)]
     gaps: Ints  # slots since the sensor's last reading
 
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        none = cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 3), np.float32), np.zeros(0, np.int64))
+        return cls._make(map(np.concatenate, zip(none, *parts, strict=True)))
+
 
 class SlotView(NamedTuple):
     """A slot as the model sees it, before it has learned anything from it."""
 
     slot: int
-    speeds: Floats  # [sensor], NaN without a reading
+    speeds: Floats  # [sensor], over their levels; NaN without a reading
     contexts: Floats  # [sensor, context.WIDTH]
     memory: Floats  # as it will be after this slot
 
@@ -61,14 +72,15 @@ class EndedGaps(NamedTuple):
 class LiveModel:
     """Follows the feed slot by slot, between one refit and the next.
 
-    `view`, `predict` and `bridge` change nothing. `learn` and `learn_late` take readings in.
+    `view`, `predict` and `bridge` change nothing. `learn` and `learn_late` take readings in. Speeds come and go
+    as they are on the road, but all that is kept of them is divided by their sensors' `levels`.
     """
 
     def __init__(self, settings: Settings) -> None:
         self._per_day = DAY_SECONDS // int(settings.time.slot.total_seconds())
         self._scales, self._seed = Scales.of(self._per_day, settings.input.ten_kmh), settings.model.seed
-        self._correct = settings.model.correction
-        self._revise = settings.output.revisions and self._correct
+        self.corrects = settings.model.correction
+        self._revise = settings.output.revisions and self.corrects
         self._quota = max(-(-_EXAMPLES_A_DAY // self._per_day), 10)  # of pretended gaps in a slot
         self._horizon = min(settings.time.slots_in(settings.output.revision_horizon), MAX_HORIZON)
 
@@ -78,7 +90,9 @@ class LiveModel:
         self.bridge_practice = Practice(features.BRIDGE, _BRIDGE_EXAMPLES, settings)
         self._memory = context.with_rows(None, np.zeros(0, np.int64), 0)
         self._ends, self._pace = Ends.none(), Pace(self._scales.hours)
-        self._losses = JamLosses(self._scales.hours)
+        self._losses, self._range = JamLosses(self._scales.hours), Range.of(settings.input)
+        self.levels = Levels(self._scales.hours, settings.time.window_days * self._per_day)
+        self._lookalikes, self.roads = Lookalikes(self._scales.hours), Roads(settings, self._scales.hours)
         # Late readings need their context even when nothing is revised.
         self._recent = RecentSlots(max(self._horizon, 12) + 1)
         self._today: tuple[Fitted, int, int, Components] | None = None  # a cache for `_moment`
@@ -98,20 +112,22 @@ class LiveModel:
         return self._recent.first
 
     @property
+    def end(self) -> int:
+        """The slot after the last that it has seen."""
+        return self._recent.end
+
+    @property
     def reporting_step(self) -> int:
         """Slots between readings, where sensors report less often than once a slot."""
         return self._pace.shortest
-
-    def with_contexts(self, seen: Observations) -> tuple[Observations, Floats]:
-        """Those of these cells that are recent enough to have context, and that context."""
-        seen = seen.pick(self._recent.has(seen.rows, seen.slots))
-        return seen, self._recent.cells(seen.rows, seen.slots)
 
     def reset(self, rows: Ints, sensors: int) -> None:
         """Make room for `sensors`, and forget these rows' past."""
         self._memory = context.with_rows(self._memory, rows, sensors)
         self._ends = self._ends.with_rows(rows, sensors)
         self._recent.reset(rows, sensors)
+        self.levels.reset(rows, sensors)
+        self._lookalikes.reset(rows)
         self.fitted = self.fitted.without(rows)
 
     def adopt(self, fitted: Fitted) -> None:
@@ -119,16 +135,32 @@ class LiveModel:
 
     def view(self, slot: int, day: int, position: int, speeds: Floats) -> SlotView:
         """What the other sensors say about each, in the next slot, if it has these speeds."""
-        hours, ten, _ = self._scales
-        return SlotView(slot, speeds, *context.describe(speeds, self._moment(day, position), hours, ten, self._memory))
+        (hours, ten, _), moment = self._scales, self._moment(day, position)
+        speeds = speeds / self.levels.factors(slice(None), slot)
+        view = SlotView(slot, speeds, *context.describe(speeds, moment, hours, ten, self._memory))
+        self._lookalikes.lend(speeds, moment, view.contexts)
+        return view
 
     def predict(self, view: SlotView, rows: Ints) -> Cells:
         """Estimates for these sensors, without their own readings in that slot."""
-        gaps = self._ends.gaps(rows, np.full(len(rows), view.slot))
-        contexts = view.contexts.take(rows, axis=0)
-        cases = live_cases(gaps, contexts, view.speeds[rows], self._scales, self._as_they_are(gaps))
+        return self._predict(rows, view.slot, view.contexts.take(rows, axis=0))
+
+    def _predict(self, rows: Ints, slot: int, contexts: Floats) -> Cells:
+        gaps = self._ends.gaps(rows, np.full(len(rows), slot))
+        cases = live_cases(gaps, contexts, np.zeros(len(rows), np.float32), self._scales, self._as_they_are(gaps))
         values = self.live_practice.predict(self.fitted.live, cases, self._sensors)
-        return Cells(rows, gaps.slots, values, gaps.lengths)
+        evidence.allow_for_doubt(self.levels.records, gaps, contexts, self._scales.hours, values)
+        return self._on_the_road(gaps, values)
+
+    def _on_the_road(self, gaps: Gaps, values: Floats) -> Cells:
+        values += (values - values[:, :1]) * np.reshape(self._lookalikes.widening(gaps.rows, gaps.slots), (-1, 1))
+        values = np.clip(values * self.levels.factors(gaps.rows, gaps.slots)[:, None], 0, self._range.highest)
+        values[:, 0] = np.maximum(values[:, 0], self._range.lowest)
+        values[:, 1], values[:, 2] = values.min(axis=1), values.max(axis=1)
+        return Cells(gaps.rows, gaps.slots, values, gaps.lengths)
+
+    def _over_levels(self, seen: Observations) -> Observations:
+        return seen._replace(speeds=seen.speeds / self.levels.factors(seen.rows, seen.slots))
 
     def learn(self, view: SlotView) -> EndedGaps | None:
         """Move on to the viewed slot, and learn from its readings."""
@@ -140,6 +172,8 @@ class LiveModel:
         rows = np.flatnonzero(view.speeds == view.speeds)
         seen = Observations(rows, np.full(len(rows), view.slot), view.speeds[rows])
         self._recent.set_speeds(*seen)
+        self._welcome(rows, view.slot)
+        self._lookalikes.learn(view.slot, view.speeds, view.contexts)
         self._practise(seen, self._quota)
         ended = self._ended_by(seen)
         pretended.move_ends(self._ends, seen, view.contexts.take(rows, axis=0), self._scales, self._seed)
@@ -149,6 +183,8 @@ class LiveModel:
         """Learn from readings for slots before `now`, sorted by sensor and then slot."""
         if not len(seen.rows):
             return []
+        self._welcome(np.unique(seen.rows), now)
+        seen = self._over_levels(seen)
         firsts = np.flatnonzero(np.diff(seen.rows, prepend=-1))
         ranks = np.arange(len(seen.rows)) - np.repeat(firsts, np.diff(firsts, append=len(seen.rows)))
         order, ended = np.argsort(ranks, kind="stable"), []
@@ -162,15 +198,90 @@ class LiveModel:
             if gaps := self._ended_by(these.pick(newest & known)):
                 ended.append(gaps)
             these = these.pick(newest)
-            contexts = np.ascontiguousarray(self._recent.cells(these.rows, these.slots)[:, : context.WIDTH])
-            context.describe_unknown(known[newest], these.speeds, self._scales.ten, contexts)
-            ages = now - 1 - these.slots
-            context.remember_late(these.rows, ages, these.speeds, contexts, self._scales.hours, self._memory)
-            pretended.move_ends(self._ends, these, contexts, self._scales, self._seed)
+            self._move_ends(these, now)
         return ended
+
+    def _move_ends(self, seen: Observations, now: int) -> None:
+        """To readings from before `now`, each of which is its sensor's newest."""
+        contexts = np.ascontiguousarray(self._recent.cells(seen.rows, seen.slots)[:, : context.WIDTH])
+        context.describe_unknown(self._recent.has(seen.rows, seen.slots), seen.speeds, self._scales.ten, contexts)
+        context.remember_late(seen.rows, now - 1 - seen.slots, seen.speeds, contexts, self._scales.hours, self._memory)
+        pretended.move_ends(self._ends, seen, contexts, self._scales, self._seed)
+
+    def _welcome(self, rows: Ints, slot: int) -> None:
+        """Find lenders for those of these sensors that have not been heard before."""
+        if len(new := rows[self.last_reading[rows] == NEVER]) and self.corrects:
+            lenders = established(self.fitted.network)
+            if len(new := np.setdiff1d(new, found := np.flatnonzero(lenders))) and len(found):
+                self._lookalikes.admit(new, slot, found, self.roads.places.nearest(new, lenders)[0])
+
+    def follow_levels(self, seen: Observations, settle: bool = True) -> None:
+        """Last of all in a slot: weigh its readings, late ones too, as evidence of lasting changes."""
+        if self.corrects:
+            seen = seen.pick(self._recent.has(seen.rows, seen.slots))
+            contexts = self._recent.cells(seen.rows, seen.slots)
+            evidence.follow(self.levels.records, self._over_levels(seen), contexts, self._scales.hours)
+            if settle:
+                self._change_levels(self.levels.settle)
+
+    def end_works(self, spans: list[tuple[int, int, int]]) -> None:
+        """Each is a row, and the first slot and the end of its roadworks."""
+        self._change_levels(lambda: np.unique([span[0] for span in spans if self.levels.end_works(*span)]))
+
+    def follow_works(self, spans: Ints, slot: int) -> None:
+        """Before this slot is viewed. `spans` are all roadworks, as for `end_works`."""
+        records = self.levels.records
+        if len(ended := np.flatnonzero((records["works_end"] > 0) & (records["works_end"] <= slot)).tolist()):
+            self.end_works([(row, records["works_from"][row], records["works_end"][row]) for row in ended])
+        self.levels.follow_works(*spans[(spans[:, 1] <= slot) & (slot < spans[:, 2])].T)
+
+    def _change_levels(self, change: Callable[[], Ints]) -> None:
+        """Divide the recent readings of the rows that it changes by their new levels."""
+        old = self.levels.records[["level", "before", "since"]].copy()
+        if not len(rows := change()):
+            return
+        slots = np.arange(self._recent.first, self._recent.end)[:, None]
+        factors = np.exp(np.where(slots >= old["since"][rows], old["level"][rows], old["before"][rows]))
+        speeds = (self._recent.speeds(rows, slots) * factors / self.levels.factors(rows, slots)).astype(np.float32)
+        self._recent.set_speeds(rows, slots, speeds)
+        heard = ~np.isnan(speeds).all(axis=0)
+        self._forget_readings(rows := rows[heard])
+        for slot, these in zip(slots[:, 0].tolist(), speeds[:, heard], strict=True):
+            self._move_ends(Observations(rows, np.full(len(rows), slot), these).pick(these == these), self.end)
+
+    def _forget_readings(self, rows: Ints) -> None:
+        self._ends.values[rows], self._ends.slots[rows] = 0, NEVER
+        context.forget_readings(rows, self._memory)
+
+    def relearn(self, earlier: Observations, believed: Callable[[Ints], Floats], now: int) -> tuple[Cells, Cells]:
+        """Go through some sensors' recent slots again. Returns estimates for their open gaps, and for the ended ones.
+
+        `earlier` has each one's last reading before those slots, at NEVER if it has none. `believed` gives their speeds
+        in some slots, as [slot, sensor].
+        """
+        rows, slots = earlier.rows, np.arange(self._recent.first, self._recent.end)
+        self._forget_readings(rows)
+        self._move_ends(self._over_levels(earlier.pick(earlier.slots != NEVER)), now)
+        open_gaps, bridged = [], []
+        for slot, speeds in zip(slots.tolist(), believed(slots), strict=True):
+            cells = Observations(rows, np.full(len(rows), slot), speeds)
+            cells = self._over_levels(cells.pick(self._recent.has(rows, cells.slots) | (speeds == speeds)))
+            self._recent.set_speeds(*cells)
+            silent = cells.pick(np.isnan(cells.speeds) & (self.last_reading[cells.rows] != NEVER))
+            contexts = np.ascontiguousarray(self._recent.cells(silent.rows, silent.slots)[:, : context.WIDTH])
+            open_gaps.append(self._predict(silent.rows, slot, contexts))
+            seen = cells.pick(cells.speeds == cells.speeds)
+            if ended := self._ended_by(seen.pick(self._recent.has(seen.rows, seen.slots))):
+                bridged.append(self.bridge(ended))
+            self._move_ends(seen, now)
+            self.follow_levels(
+                Observations(rows, np.full(len(rows), slot), speeds).pick(speeds == speeds), settle=False
+            )
+        return Cells.joined(open_gaps), Cells.joined(bridged)
 
     def amend(self, seen: Observations) -> None:
         """Take new means for cells that have been learned from already."""
+        seen = self._over_levels(seen)
         self._recent.set_speeds(*seen.pick(self._recent.has(seen.rows, seen.slots)))
         latest = seen.pick(seen.slots == self.last_reading[seen.rows])
         self._ends.values[latest.rows, TRUE_END, SPEED] = latest.speeds
@@ -183,11 +294,11 @@ class LiveModel:
             some = gaps.pick(part)
             cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales, self._as_they_are(some))
             values.append(self.bridge_practice.predict(self.fitted.bridge, cases, self._sensors))
-        return Cells(gaps.rows, gaps.slots, np.concatenate(values), gaps.lengths)
+        return self._on_the_road(gaps, np.concatenate(values))
 
     def _as_they_are(self, gaps: Gaps) -> Pretence:
         return Pretence(
-            np.zeros(len(gaps.rows), np.bool_), self._pace.shortest if self._correct else 1, not self._correct
+            np.zeros(len(gaps.rows), np.bool_), self._pace.shortest if self.corrects else 1, not self.corrects
         )
 
     def _moment(self, day: int, position: int) -> context.Moment:
@@ -198,7 +309,7 @@ class LiveModel:
             # With few sensors today's row echoes each one's own readings. Pretended gaps would
             # see through to them, and the corrector would learn to trust what real gaps lack.
             sensors, rank = fitted.factors.sensor.shape
-            rows = fitted.factors.day_rows(np.array([day]), max(1 - rank / sensors, 0) if self._correct else 1)
+            rows = fitted.factors.day_rows(np.array([day]), max(1 - rank / sensors, 0) if self.corrects else 1)
             tatsi = Components.of(fitted.factors.sensor, rows[0], fitted.factors.slot)
             self._today = fitted, day, fitted.network.target_for(day), tatsi
         *_, target, tatsi = self._today
@@ -222,7 +333,7 @@ class LiveModel:
             kept = self._losses.keep(cells[:, SPEED] / cells[:, context.TOP], hours, quota / max(len(cells), 1), random)
             gaps, dark, cells = gaps.pick(kept), dark[kept], cells[kept]
         truth = cells[:, SPEED].copy()
-        cases = live_cases(gaps, cells, truth, self._scales, Pretence(dark, 1, not self._correct))
+        cases = live_cases(gaps, cells, truth, self._scales, Pretence(dark, 1, not self.corrects))
         self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth, self._sensors), truth, dark)
         if self._revise:
             whole, dark = self._pretend(seen, quota, _BRIDGE_DRAWS)
@@ -259,6 +370,9 @@ class LiveModel:
             "memory": self._memory,
             "ends": self._ends._asdict(),
             "recent": self._recent.state(),
+            "levels": self.levels.state(),
+            "lookalikes": self._lookalikes.state(),
+            "roads": self.roads.state(),
             "pace": self._pace.state(),
             "jam_losses": self._losses.state(),
             "live": self.live_practice.state(),
@@ -271,6 +385,9 @@ class LiveModel:
         self._memory = shaped("the context's memory", state["memory"], np.float32, context.MEMORY_ROWS, sensors)
         self._ends = Ends.restore(state["ends"], sensors)
         self._recent.restore(state["recent"], sensors)
+        self.levels.restore(state["levels"], sensors)
+        self._lookalikes.restore(state["lookalikes"], sensors)
+        self.roads.restore(state["roads"])
         self._pace.restore(state["pace"])
         self._losses.restore(state["jam_losses"])
         self.live_practice.restore(state["live"])

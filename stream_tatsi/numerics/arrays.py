@@ -63,7 +63,7 @@ def table_of(owner: str, columns: State, dtype: np.dtype[Any], *shape: int) -> A
     """Fields that were not stored are 0."""
     table = np.zeros(shape, dtype)
     for name, column in columns.items():
-        table[name] = shaped(f"{owner} {name}", column, dtype[name].type, *shape)
+        table[name] = shaped(f"{owner} {name}", column, dtype[name].base.type, *shape, *dtype[name].shape)
     return table
 
 

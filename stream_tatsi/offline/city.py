@@ -5,6 +5,7 @@ from datetime import date
 
 import numpy as np
 
+from stream_tatsi.engine.register.entries import Station
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.numerics.arrays import Array, Bools, Floats
 from stream_tatsi.settings import Settings, changed
@@ -18,6 +19,12 @@ class City:
     ids: list[str]
     speeds: Floats  # the truth, [sensor, day, slot], in km/h
     lost: Bools  # cells for which no reading arrives
+
+    @property
+    def stations(self) -> dict[str, Station]:
+        """Each road's sensors are a kilometre apart, in the direction of travel."""
+        places = (sensor.rpartition("-") for sensor in self.ids)
+        return {road + dash + n: Station(road + dash + n, road=road, position=float(n)) for road, dash, n in places}
 
     def feed(self, settings: Settings | None = None, *, complete: bool = False) -> Feed:
         sensors, _, slots = self.speeds.shape

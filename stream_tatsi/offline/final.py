@@ -10,7 +10,6 @@ from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.screening.records import NOISY, REASONS, SOUND, STUCK
 from stream_tatsi.engine.screening.screen import Screen
-from stream_tatsi.engine.store.merging import merge, parts_of
 from stream_tatsi.engine.store.tensor import WindowTensor
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.files.feed import Feed
@@ -18,6 +17,7 @@ from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.hindsight import complete
 from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints
 from stream_tatsi.offline.live import Advance, Part, check_size
+from stream_tatsi.offline.registered import Registered, with_all_ids
 
 _LASTING_NOISE = timedelta(hours=12)  # a spell that is over sooner was more likely stop-and-go traffic
 
@@ -55,7 +55,7 @@ class _Days:
         feed, grid = self._feed, self._grid
         first, end = grid.first_slot(day), grid.first_slot(day + 1)
         part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
-        merged = merge(parts_of(grid, feed.sensors[part].astype(np.int64), feed.readings(part)))
+        merged = feed.merged(part)
         cells, edges = Observations(merged.rows, merged.slots, merged.speeds), np.arange(first, end + 1)
         codes, faults = np.zeros(len(cells.rows), np.uint8), dict[tuple[int, int, int], int]()
         for slot, (start, stop) in enumerate(pairwise(np.searchsorted(merged.slots, edges).tolist()), first):
@@ -98,41 +98,36 @@ def _blocks(run: range, length: int) -> Iterator[tuple[range, range]]:
 
 
 def final_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[Part]:
-    check_size(feed)
-    grid, span = feed.grid, feed.slots
+    check_size(feed := with_all_ids(feed))
+    grid, span, registered = feed.grid, feed.slots, Registered(feed)
     source, last_reading = _Days(feed, grid), np.full(len(feed.ids), NEVER)
     blocks = [b for run in _day_runs(feed, grid) for b in _blocks(run, feed.settings.time.window_days)]
     shares = iter(np.linspace(0, 1, sum(len(wide) for _, wide in blocks) + 1)[1:].tolist())
     method = estimates.HINDSIGHT if feed.settings.model.correction else estimates.TATSI_ONLY
     for written, wide in blocks:
-        tables = source.get(wide)
-        rows = np.flatnonzero(np.any([~np.isnan(speeds).all(axis=0) for _, speeds in tables], axis=0))
-        if not len(rows):
-            continue
-        tables = [(day, speeds[:, rows]) for day, speeds in tables]
-        speeds = np.ascontiguousarray(np.concatenate([speeds for _, speeds in tables]).T)
+        readings, first = dict(source.get(wide)), grid.first_slot(wide.start)
         places = np.array([(day, position) for day in wide for position in grid.positions(day).tolist()])
+        speeds = registered.for_model(np.concatenate(list(readings.values())), first, places[:, 1])
+        if not len(rows := np.flatnonzero(~np.isnan(speeds).all(axis=0))):
+            continue
+        speeds = np.ascontiguousarray(speeds.T[rows])
+        tables = [(day, speeds[:, grid.first_slot(day) - first : grid.first_slot(day + 1) - first].T) for day in wide]
         tensor = WindowTensor(grid, tables, len(rows))
         values = complete(speeds, tensor[:, :], tensor.days, places, feed.settings, lambda: progress(next(shares)))
         for day in written:
             slots = np.arange(max(grid.first_slot(day), span.start), min(grid.first_slot(day + 1), span.stop))
-            at = slots - grid.first_slot(wide.start)
             if len(slots):
-                yield _batch(rows, slots, speeds[:, at], values[:, at], last_reading, method), feed.ids
+                own = np.full((len(slots), len(feed.ids), 3), np.nan, np.float32)
+                own[:, rows] = values[:, slots - first].transpose(1, 0, 2)
+                table = registered.for_output(readings[day][slots - grid.first_slot(day)], own, int(slots[0]), method)
+                yield _batch(slots, *table, last_reading), feed.ids
 
 
-def _batch(rows: Ints, slots: Ints, speeds: Floats, values: Floats, last_reading: Ints, method: int) -> Batch:
-    seen = ~np.isnan(speeds)
-    values[seen, 0] = speeds[seen]
-    latest = np.maximum.accumulate(np.where(seen, slots, last_reading[rows, None]), axis=1)
-    # Before a sensor's first reading, its gap is counted from the start of the table.
-    latest = np.where(latest == NEVER, slots[0] - 1, latest)
-    last_reading[rows] = latest[:, -1]
-    return Batch(
-        np.tile(rows, len(slots)),
-        np.repeat(slots, len(rows)),
-        values.transpose(1, 0, 2).reshape(-1, 3),
-        np.where(seen, estimates.OBSERVED, method).T.ravel(),
-        (slots - latest).T.ravel(),
-        np.zeros(seen.size, np.int64),
-    )
+def _batch(slots: Ints, values: Floats, methods: Array, last_reading: Ints) -> Batch:
+    """From tables [slot, sensor]."""
+    latest = np.maximum.accumulate(np.where(methods == estimates.OBSERVED, slots[:, None], last_reading), axis=0)
+    at, rows = np.nonzero(~np.isnan(values[:, :, 0]))
+    # Before a sensor's first reading, its gap is counted from its first value.
+    latest[at, rows] = np.where(latest[at, rows] == NEVER, slots[0] - 1, latest[at, rows])
+    last_reading[:] = latest[-1]
+    return Batch(rows, slots[at], values[at, rows], methods[at, rows], slots[at] - latest[at, rows], np.zeros_like(at))

@@ -16,6 +16,7 @@ from stream_tatsi.offline.live import Advance, run_through
 from stream_tatsi.settings import changed
 
 _LOOK_EVERY = timedelta(minutes=15)
+_UNHEARD = SensorStatus.SILENT, SensorStatus.DEAD, SensorStatus.NEVER_REPORTED
 _BULK = 90  # per cent of the sensors
 
 
@@ -53,7 +54,7 @@ def check_up(feed: Feed, progress: Advance = lambda share: None) -> Checkup:
     for _ in run_through(engine, feed, progress, until, every):
         health, now = Health(engine, {}), grid.start_of(engine.open_slot or 0)
         # A silence does not end a fault, so the two are followed apart.
-        after = np.stack([health.faults, (health.statuses == SensorStatus.SILENT) * SensorStatus.SILENT])
+        after = np.stack([health.faults, np.isin(health.statuses, _UNHEARD[:2]) * SensorStatus.SILENT])
         for kind, row in np.argwhere(after != resized(before, after.shape[1], SensorStatus.OK, axis=1)).tolist():
             if (at := open_spells.pop((kind, row), None)) is not None:
                 spells[at] = spells[at]._replace(until=now)
@@ -63,15 +64,15 @@ def check_up(feed: Feed, progress: Advance = lambda share: None) -> Checkup:
         before = after
 
     # Rows that the reader set aside for their dates explain a silence.
-    heard = {finding.sensor_id for finding in Health(engine, {}).findings() if finding.status != SensorStatus.SILENT}
+    heard = {finding.sensor_id for finding in Health(engine, {}).findings() if finding.status not in _UNHEARD}
     strays = feed.summary.strays.items()
     wrong_clocks |= {sensor: WrongClock(time - end, None) for sensor, time in strays if sensor not in heard}
     health = Health(engine, wrong_clocks)
     last = {sensor: Finding(sensor, SensorStatus.SILENT, None, "no usable reading") for sensor in feed.summary.unread}
-    for sensor, time in zip(feed.ids, lasts.tolist(), strict=True):  # for those that have retired
+    for sensor, time in zip(feed.ids, lasts.tolist(), strict=True):  # for those that the engine has forgotten
         silence = roughly(timedelta(milliseconds=end - time))
         last[sensor] = Finding(
-            sensor, SensorStatus.SILENT, grid.start_of(grid.slot_of(time) + 1), f"no reading for {silence}"
+            sensor, SensorStatus.DEAD, grid.start_of(grid.slot_of(time) + 1), f"no reading for {silence}"
         )
     last |= {finding.sensor_id: finding for finding in health.findings()}
     return Checkup(sorted(last.values(), key=lambda finding: (-finding.status, finding.sensor_id)), spells)

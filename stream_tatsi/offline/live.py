@@ -32,6 +32,7 @@ def run_through(
 ) -> Iterator[Batch]:
     """Close every slot up to the feed's last, or only those that end by `until`, and at `most` so many at a time."""
     check_size(feed)
+    engine.tell(feed.register)
     most = most or _MOST_CELLS // len(feed.ids) + 1
     for part, end in feed.stretches(_STRETCH):
         engine.observe(feed.readings(part))
@@ -46,5 +47,5 @@ def live_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[
     engine = Engine(changed(feed.settings, output={"include_observed": True, "revisions": False}))
     for batch in run_through(engine, feed, progress):
         yield batch.pick(np.lexsort((batch.rows, batch.slots))), engine.roster.ids
-    for reason in REASONS.values():
-        feed.summary.screened[reason] = engine.screened[reason]
+    for reason in [*REASONS.values(), "ignored"]:
+        feed.summary.screened[reason] = engine.settler.counts[reason]

@@ -1,5 +1,6 @@
 """History as input messages, in time order and at a chosen pace."""
 
+import dataclasses
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.messages.encoder import lanes_text, reading_text
+from stream_tatsi.formats.messages.encoder import correction_text, lanes_text, reading_text
 from stream_tatsi.numerics.arrays import Ints
 
 _MAX_BYTES = 500_000
@@ -40,7 +41,16 @@ def partitions_by_group(groups: list[str], partitions: int) -> Ints:
     return np.array([zlib.crc32(group.encode()) % partitions for group in groups])
 
 
-def _items(feed: Feed, homes: Ints) -> Iterator[_Item]:
+def by_cell(feed: Feed) -> Feed:
+    """With one reading for each cell, since each correction takes the place of its whole cell."""
+    merged = (feed.merged(part) for part, _ in feed.stretches(1_000_000))
+    rows, slots, speeds = map(np.concatenate, zip(*(cells[:3] for cells in merged), strict=True))
+    return dataclasses.replace(
+        feed, sensors=rows, times=feed.grid.starts_of(slots), speeds=speeds, counts=None, lanes=None
+    )
+
+
+def _items(feed: Feed, homes: Ints, replace: bool) -> Iterator[_Item]:
     """A feed with counts or lanes gives one for each sensor and time, in the form with `lanes`."""
     weighted = feed.counts is not None or feed.lanes is not None
     feed = feed.only(np.lexsort((feed.sensors, feed.times))) if weighted else feed
@@ -49,7 +59,8 @@ def _items(feed: Feed, homes: Ints) -> Iterator[_Item]:
     moments, speeds = np.char.replace(stamps, ".000Z", "Z").tolist(), readings.speeds.astype(str).tolist()
     ids, times, partitions = readings.ids.tolist(), readings.times.tolist(), homes[feed.sensors].tolist()
     if not weighted:
-        yield from map(_Item, partitions, ids, map(reading_text, ids, moments, speeds), times, repeat(1))
+        texts = map(correction_text if replace else reading_text, ids, moments, speeds)
+        yield from map(_Item, partitions, ids, texts, times, repeat(1))
         return
     lanes = list(zip(readings.lanes.tolist(), readings.counts.astype(str).tolist(), speeds, strict=True))
     news = np.flatnonzero((np.diff(feed.times) != 0) | (np.diff(feed.sensors) != 0)) + 1
@@ -59,10 +70,10 @@ def _items(feed: Feed, homes: Ints) -> Iterator[_Item]:
             yield _Item(partitions[at], ids[at], lanes_text(ids[at], moments[at], part), times[at], len(part))
 
 
-def messages(feed: Feed, homes: Ints, batch: int = 1) -> Iterator[Replayed]:
+def messages(feed: Feed, homes: Ints, batch: int = 1, replace: bool = False) -> Iterator[Replayed]:
     """`homes` is each sensor's partition. With `batch` over 1, a message is an array for one partition."""
     for part, _ in feed.stretches(max(_CHUNK, 20 * batch)):
-        items = _items(feed.only(part), homes)
+        items = _items(feed.only(part), homes, replace)
         if batch == 1:
             yield from (Replayed(home, sensor.encode(), text.encode(), at, n) for home, sensor, text, at, n in items)
             continue

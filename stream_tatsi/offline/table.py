@@ -75,5 +75,6 @@ class SpeedTable:
         row_of = {sensor: row for row, sensor in enumerate(self.feed.ids)}
         for batch, ids in parts:
             rows = np.array([row_of.get(sensor, -1) for sensor in ids], np.int64)
+            batch = batch.pick(rows[batch.rows] >= 0)  # listed stations and new ids may have no reading
             result[:, rows[batch.rows], batch.slots - self.feed.slots.start] = batch.values.T
         return result

@@ -1,7 +1,9 @@
 """The daemon from start to stop. Whatever trouble a member cannot ride out, it reconnects and reloads."""
 
 import logging
+from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 
 from stream_tatsi.errors import RegistryError, RegistryRefusedError, StreamTatsiError
@@ -25,6 +27,7 @@ from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.monitoring.server import serving
 from stream_tatsi.service.monitoring.status import Status
 from stream_tatsi.service.monitoring.web import reply
+from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.state.courier import Courier
 from stream_tatsi.service.state.disk_store import locked
@@ -40,7 +43,9 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 5.0  # seconds between attempts
 class Daemon:
     """Runs one member after another, with the status page and the state topic's courier beside them."""
 
-    def __init__(self, settings: Settings, kafka: Kafka, runtime: Runtime, history: Feed | None = None) -> None:
+    def __init__(
+        self, settings: Settings, kafka: Kafka, runtime: Runtime, history: Callable[[], Feed] | None = None
+    ) -> None:
         self._settings, self._kafka, self._runtime, self._history = settings, kafka, runtime, history
         self.liveness, self.metrics, self._board = Liveness(runtime), Metrics(), Board(runtime)
         self.status = Status(settings, self._board, self.liveness)
@@ -115,11 +120,15 @@ class Daemon:
         self._board.expect(shards, self._courier)
         if self._history is not None:
             self.liveness.begin("reading history")
-            seed_shards(self._history, partitions, self._courier, self.liveness)
+            seed_shards(partial(self._with_register, self._history), settings, partitions, self._courier, self.liveness)
             self._history = None
         return Member(
             settings, self._kafka, found, self._courier, self._board, self.metrics, self.liveness, self._codecs
         )
+
+    def _with_register(self, read: Callable[[], Feed]) -> Feed:
+        """The notices hold for the history too."""
+        return replace(read(), register=read_changes(self._kafka, self._settings.kafka, self._runtime).latest)
 
     def _find_topics(self) -> dict[str, Topic]:
         settings, give_up = self._settings.kafka, self._runtime.now() + _TOPIC_PATIENCE

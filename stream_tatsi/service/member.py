@@ -8,10 +8,12 @@ from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka.interface import Kafka, OutOfRangeError, Producer, StalledError, Topic, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.partitioning import WHOLE_TOPIC, shards_of
+from stream_tatsi.service.kafka.topics import notices_topic
 from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.monitoring.board import Board, MemberView
 from stream_tatsi.service.monitoring.metrics import Metrics
+from stream_tatsi.service.register.follower import Follower
 from stream_tatsi.service.shards.delivery import AtomicDelivery, Delivery
 from stream_tatsi.service.shards.ownership import Ownership
 from stream_tatsi.service.shards.placement import Placement
@@ -41,14 +43,17 @@ class Member:
         self._settings, self._courier, self._board, self._liveness = settings, courier, board, liveness
         self._kafka, self._runtime, self._topic = kafka, liveness.runtime, topics[settings.kafka.input_topic]
         with ExitStack() as stack:
-            watch = BrokerWatch(kafka, self._runtime, settings.kafka.input_topic, topics)
+            watch = BrokerWatch(
+                kafka, self._runtime, settings.kafka.input_topic, topics, notices := notices_topic(settings.kafka)
+            )
             self._watch = stack.enter_context(closing(watch))
+            self._follower = stack.enter_context(closing(Follower(kafka, notices, watch, self._runtime)))
             outbox = self._outbox_of(kafka.producer("output"))
             self._outlets = Outlets(stack.enter_context(closing(outbox)), metrics, self._runtime.refit, codecs)
             self._group = stack.enter_context(closing(kafka.join()))
             self._clients = stack.pop_all()
-        self._supervisor = Supervisor(settings, self._group, outbox, watch, liveness)
-        self._placement = Placement(settings, courier, self._runtime)
+        self._supervisor = Supervisor(settings, self._group, outbox, watch, self._follower, liveness)
+        self._placement = Placement(settings, self._topic.partitions, courier, self._follower, self._runtime)
         self._assigned: dict[str, list[int]] | None = None  # None until the group has been joined
         self._owned: dict[str, Ownership] = {}
         self._paused: set[int] = set()
@@ -135,7 +140,9 @@ class Member:
         if ticking := now - self._ticked >= _TICK:
             self._ticked, self._has_news = now, False
         if stable:
-            for ownership in self._owned.values() if self._watch.topics_unchanged else ():
+            for ownership in (
+                self._owned.values() if self._watch.topics_unchanged and not self._follower.is_awaited else ()
+            ):
                 ownership.turn(self._watch.ends, ticking)
             self._paused = set().union(*(one.inbox.to_pause(one.busy) for one in self._owned.values()))
             self._group.pause_only(self._paused)
@@ -200,7 +207,7 @@ class Member:
             metrics.count_checkpoints(checkpoints.take_counts())
         metrics.lost_messages.inc(recovery.lost)
         metrics.input_resets.inc(recovery.recreated)
-        ownership = Ownership(recovery, settings, self._group, checkpoints, delivery, self._runtime)
+        ownership = Ownership(recovery, settings, self._group, checkpoints, delivery, self._follower, self._runtime)
         ownership.inbox.seek()
         metrics.takeover_seconds.observe(self._runtime.now() - started)
         log.info("Shard %s: reading %s from offsets %s", name, settings.kafka.input_topic, ownership.shard.offsets)
@@ -209,4 +216,8 @@ class Member:
     def _post(self) -> None:
         shards = [ownership.view() for ownership in self._owned.values()]
         assigned = None if self._assigned is None else list(self._assigned)
-        self._board.post(MemberView(self._watch, self._group.stable, assigned, shards, self._placement.misplaced))
+        self._board.post(
+            MemberView(
+                self._watch, self._group.stable, assigned, shards, self._placement.misplaced, self._follower.is_current
+            )
+        )

@@ -7,11 +7,12 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.messages.framed.shapes import NAMESPACE
 from stream_tatsi.formats.messages.framed.wire import framing, known_id
-from stream_tatsi.formats.messages.schemas import Reading, Readings
+from stream_tatsi.formats.messages.schemas import Corrections, Reading, Readings
 from stream_tatsi.numerics.arrays import Ints
 from stream_tatsi.offline import replay
 from stream_tatsi.service.codecs import input_subjects
@@ -40,39 +41,46 @@ def _subject(settings: Settings, registry: SchemaRegistry, several: bool) -> str
         return usual
     if several and settings.registry.auto_register:
         framing(name, Reading, registry, usual)  # which is refused if the topic has a schema of someone else's
-    return f"{usual.removesuffix('-value')}-{NAMESPACE}.{(Readings if several else Reading).__name__}"
+    return _own_subject(settings, Readings if several else Reading)
 
 
-def _in_format(settings: Settings, several: bool) -> Callable[[bytes], bytes]:
+def _own_subject(settings: Settings, model: type[BaseModel]) -> str:
+    return f"{input_subjects(settings)[0].removesuffix('-value')}-{NAMESPACE}.{model.__name__}"
+
+
+def _in_format(settings: Settings, several: bool, replace: bool = False) -> Callable[[bytes], bytes]:
     """Turns our JSON into the input topic's format."""
     if (name := settings.input.format) == "json":
         return lambda value: value
     registry = SchemaRegistry(settings.registry)
-    write = framing(name, Readings if several else Reading, registry, _subject(settings, registry, several))
+    if replace:
+        write = framing(name, Corrections, registry, _own_subject(settings, Corrections))
+    else:
+        write = framing(name, Readings if several else Reading, registry, _subject(settings, registry, several))
 
     def typed(item: dict[str, Any]) -> dict[str, Any]:
         return item | {"timestamp": datetime.fromisoformat(item["timestamp"])} if "timestamp" in item else item
 
     def convert(value: bytes) -> bytes:
         parsed = json.loads(value, object_hook=typed)
-        return write({"readings": parsed} if several else parsed)
+        return write({"readings": parsed if several else [parsed]} if several or replace else parsed)
 
     return convert
 
 
 def publish(
     feed: Feed, speed: float | None = None, batch: int = 1,
-    progress: Callable[[float], None] = lambda share: None, liveness: Liveness | None = None,
+    progress: Callable[[float], None] = lambda share: None, liveness: Liveness | None = None, replace: bool = False,
 ) -> int:  # fmt: skip
     """Returns the number of readings sent, once the broker has confirmed them all."""
     settings, liveness, sent, shown = feed.settings.kafka, liveness or Liveness(), 0, 0
     cluster, topic = Cluster(settings), settings.input_topic
     with closing(cluster.admin()) as admin:
         found = topics.require(cluster, admin, settings, [], [topic], liveness.sleep)
-    convert = _in_format(feed.settings, batch > 1)
+    convert, feed = _in_format(feed.settings, batch > 1, replace), replay.by_cell(feed) if replace else feed
     homes = home_partitions(feed, found[topic].partitions)
     with closing(Outbox(cluster.producer("replay"), _GIVE_UP_AFTER, lambda *_: liveness.beat())) as outbox:
-        for message in replay.paced(replay.messages(feed, homes, batch), speed, liveness.sleep):
+        for message in replay.paced(replay.messages(feed, homes, batch, replace), speed, liveness.sleep):
             if liveness.stopping:
                 break
             outbox.send(topic, message.key, convert(message.value), message.partition)

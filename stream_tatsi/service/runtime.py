@@ -1,5 +1,6 @@
 """The clock and the threads. The daemon takes them as an argument, so that a simulation can supply its own."""
 
+import secrets
 import threading
 import time
 from collections.abc import Callable
@@ -23,6 +24,10 @@ class Runtime:
 
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
+
+    def unique_number(self) -> int:
+        """One that any JSON parser keeps exact."""
+        return 1 + secrets.randbits(52)
 
     def spawn(self, name: str, work: Callable[[], None]) -> Task:
         """Run in the background. Whoever does so must watch the task, which holds any exception."""

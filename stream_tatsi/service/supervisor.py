@@ -7,6 +7,7 @@ from stream_tatsi.service.kafka.interface import Group, StalledError, Unavailabl
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
+from stream_tatsi.service.register.follower import Follower
 from stream_tatsi.service.shards.ownership import Ownership
 from stream_tatsi.settings import Settings
 
@@ -37,7 +38,13 @@ class Supervisor:
     """Looks the member over at every tick. It first says what is wrong, and after `kafka.stall_after` it acts."""
 
     def __init__(
-        self, settings: Settings, group: Group, outbox: Outbox, watch: BrokerWatch, liveness: Liveness
+        self,
+        settings: Settings,
+        group: Group,
+        outbox: Outbox,
+        watch: BrokerWatch,
+        follower: Follower,
+        liveness: Liveness,
     ) -> None:
         self._group, self._outbox, self._watch, self._liveness = group, outbox, watch, liveness
         self._topic, self._limit = settings.kafka.input_topic, settings.kafka.stall_after.total_seconds()
@@ -46,13 +53,13 @@ class Supervisor:
         self._dispute_limit = (
             self._limit + (settings.time.idle_after + settings.time.slot + settings.time.grace).total_seconds()
         )
-        self._timers = _Timers()
+        self._timers, self._follower = _Timers(), follower
         self._marks: object = None
 
     def check(self, owned: Mapping[str, Ownership], in_group: bool, paused: set[int]) -> None:
         watch, timers = self._watch, self._timers
         timers.next_round(self._liveness.runtime.now())
-        if change := watch.change or watch.fault(4 * self._limit):
+        if change := watch.change or watch.fault(4 * self._limit) or self._follower.fault():
             raise StalledError(change)
         if (ends := watch.ends) is None:
             if watch.failure is not None:

@@ -19,6 +19,7 @@ from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.model.correction import features
 from stream_tatsi.model.correction.corrector import BATCH, TARGETS
 from stream_tatsi.model.refit import Fitted, RefitPlan, refit
+from stream_tatsi.numerics.arrays import state_of
 from stream_tatsi.numerics.compiled import is_missing_from_cache, thread_count
 from stream_tatsi.numerics.matmul import padded
 from stream_tatsi.offline.city import simulate
@@ -39,9 +40,7 @@ def exercise(settings: Settings, launch: Launch = in_thread) -> None:
     compile_unpacking()
     Codecs(feed.settings).decode([Record(0, 0, 0, None, b"[]")], [])
     watermark = Watermark(feed.settings, engine.grid, [0])
-    watermark.feed(
-        0, Deliveries(late.ids, late.times, late.speeds, late.counts, late.lanes, np.arange(len(late)), late.times)
-    )
+    watermark.feed(0, Deliveries(**state_of(late), offsets=np.arange(len(late)), record_times=late.times))
     for act in (Act.START, Act.CATCH_UP):
         watermark.carry_out(Decision(act, [0], int(late.times[0])))
     for _ in run_through(engine, feed, lambda share: None):

@@ -84,6 +84,8 @@ class InputSettings(Section):
     """The highest plausible speed; unset, 200 km/h or 125 mph."""
     zero_is_standstill: bool = False
     """Take 0 as a speed. Otherwise zero, like any negative speed, means no reading."""
+    same_time: Annotated[Literal["mean", "replace"], Lower] = "mean"
+    """For two values with one sensor, lane and time: take their `mean`, or let the later `replace` the earlier."""
     valid_when: Conditions = Field([])
     """Conditions that a row or message must meet, such as `STATUS=0`, `state=ok,fair`, `flag!=1` or `quality>50`."""
     time_format: str | None = None

@@ -31,6 +31,8 @@ class KafkaSettings(Section):
     """Estimates, keyed by sensor."""
     dead_letter_topic: Topic = "speed.rejected"
     """Messages that could not be used, with the reason."""
+    notices_topic: Topic | None = None
+    """The [sensor list and notices](daily.md); unset, the group id followed by `.notices`. Their commands create it."""
     scope: Annotated[Literal["topic", "partition"], Lower] = "topic"
     """What one model covers: the whole `topic`, or one `partition`."""
     delivery: Annotated[Literal["at_least_once", "exactly_once"], Lower] = "at_least_once"
@@ -137,6 +139,8 @@ class KafkaSettings(Section):
     def _consistent(self) -> Self:
         if self.input_topic in (self.output_topic, self.dead_letter_topic):
             raise ValueError("input_topic must differ from output_topic and dead_letter_topic")
+        if self.notices_topic in (self.input_topic, self.output_topic, self.dead_letter_topic):
+            raise ValueError("notices_topic must be a topic of its own")
         has_password = bool(self.sasl_password or self.sasl_password_file)
         if self.security_protocol.startswith("SASL") and not (
             self.uses_tokens or (self.sasl_username and has_password)

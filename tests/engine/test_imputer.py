@@ -191,7 +191,7 @@ def test_a_stuck_sensor_is_imputed_and_recovers_by_itself():
     imputer = make(output={"revisions": False})
     tell(imputer, *steady("a", range(60)), *(("b", n * SLOT, 33 if 10 <= n < 50 else 50 + n % 2) for n in range(60)))
     assert [slot_of(value) for value in close(imputer, 60 * SLOT)] == list(range(34, 50))
-    assert imputer._engine.screened["stuck"] == 16
+    assert imputer._engine.settler.counts["stuck"] == 16
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_the_mean_of_60_60_and_15_is_45_however_many_of_them_are_late(on_time, a
         tell(imputer, reading)
         values += close(imputer, slot * SLOT)
     assert [value.speed for value in values if (value.sensor_id, slot_of(value)) == ("b", 0)][-1] == 45
-    assert imputer._engine.screened["repeat"] == 3
+    assert imputer._engine.settler.counts["repeat"] == 3
 
 
 def test_a_cell_is_revised_at_once_but_only_once_for_each_slot_that_closes():
@@ -78,13 +78,13 @@ def test_spikes_and_stuck_runs_are_screened_when_late_as_when_on_time(delays):
     feed.speeds[(feed.sensors == 1) & (slots >= 400) & (slots < 500)] = 33
     late = {"a slot": 1, "hourly": 12 - slots % 12, "at random": random.integers(3, size=len(feed))}[delays]
     (orderly, _), (engine, _) = deliver(feed, 0), deliver(feed, late * (feed.sensors > 0))
-    assert orderly.screened["spike"] > 100
+    assert orderly.settler.counts["spike"] > 100
     if delays == "at random":  # then the reading after a jump may not be there yet to judge by
-        assert engine.screened["spike"] == pytest.approx(orderly.screened["spike"], rel=0.1)
+        assert engine.settler.counts["spike"] == pytest.approx(orderly.settler.counts["spike"], rel=0.1)
         assert np.isnan(window_of(engine)[400:500, engine.roster.rows[feed.ids[1]]]).all()
     else:
-        assert engine.screened["spike"] == pytest.approx(orderly.screened["spike"], abs=3)
-        assert engine.screened["stuck"] == orderly.screened["stuck"] == 76
+        assert engine.settler.counts["spike"] == pytest.approx(orderly.settler.counts["spike"], abs=3)
+        assert engine.settler.counts["stuck"] == orderly.settler.counts["stuck"] == 76
         assert np.isnan(window_of(engine)[400:500, engine.roster.rows[feed.ids[1]]]).all()
 
 

@@ -60,6 +60,20 @@ def test_a_sensor_that_has_never_moved_is_stuck_when_the_others_move():
     assert replaced(feed)[which & (HOURS > 3)].all()
 
 
+@pytest.mark.parametrize("values", [[55, 56], [20, 21], [84, 85, 86], np.linspace(69, 70.5, 16)], ids=str)
+def test_a_sensor_that_dithers_through_its_rush_hours_is_stuck(values):
+    feed, which = held(CITY, 3, np.random.default_rng(0).choice(values, len(CITY)), start=60, hours=48)
+    out, (spell, *_) = replaced(feed), [s for s in check_up(feed).spells if s.finding.status == SensorStatus.STUCK]
+    assert out[which].mean() > 0.75 and not out[~which].any()
+    assert abs(spell.finding.since - CITY.times[0] - 60 * HOUR) < HOUR and "between" in spell.finding.evidence
+
+
+def test_but_not_on_a_holiday_when_every_road_is_free():
+    free = np.array([np.quantile(CITY.speeds[CITY.sensors == n], 0.9) for n in range(16)]).round()[CITY.sensors]
+    calm = free + np.random.default_rng(0).integers(2, size=len(CITY))
+    assert replaced(with_speeds(CITY, np.where((HOURS > 96) & (HOURS < 120), calm, CITY.speeds))).mean() < 0.005
+
+
 def test_a_whole_feed_that_freezes_is_stuck():
     frozen = (HOURS >= 80) & (HOURS < 90)
     assert replaced(with_speeds(CITY, np.where(frozen, 30 + CITY.sensors, CITY.speeds)))[frozen & (HOURS > 83)].all()

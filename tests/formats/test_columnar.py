@@ -19,6 +19,7 @@ TIMES = st.sampled_from(["2018-11-26T13:23:04Z", REPEATED_HOUR, "1543238584", 1_
 SOUND = {"sensor_id": st.sampled_from(["a", " a ", "ü", 1, "1"]), "timestamp": TIMES, "speed": NUMBERS, "n": NUMBERS}
 SOUND |= {"l": st.sampled_from([1, "2", "left"])}
 EXTRAS = {"Speed": NUMBERS, "N": NUMBERS, "lanes": st.just([{"speed": 5}, {"speed": "?"}, {"speed": 6, "count": 2}])}
+EXTRAS |= {"replace": st.sampled_from([True, False, 1, 1.0, 0, "true", "no", None, [True]])}
 SPOILED = st.fixed_dictionaries({}, optional={name: kind | ODD | st.floats() for name, kind in SOUND.items()} | EXTRAS)
 ITEMS = st.builds(lambda sound, spoiled: sound | spoiled, st.fixed_dictionaries(SOUND), st.just({}) | SPOILED)
 TEXTS = (ITEMS | st.lists(ITEMS | SPOILED, max_size=4) | st.lists(ITEMS | ODD, max_size=3)).map(json.dumps)

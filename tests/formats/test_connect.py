@@ -189,6 +189,17 @@ def test_replays_with_and_without_batches_may_follow_each_other(registry, name, 
             assert decode(codec, value) == READ
 
 
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("several", [False, True])
+def test_corrections_keep_their_mark_in_every_format(registry, name, several):
+    registry.is_strict, codec = True, codecs(registry, name)
+    _in_format(codec._settings, False)
+    correction = {"sensor_id": "a", "timestamp": NOON.isoformat(), "speed": 41.65, "replace": True}
+    value = _in_format(codec._settings, several, True)(json.dumps([correction] if several else correction).encode())
+    codec.decoder.decode(value, None, 0, 0, readings := [], [])
+    assert [(one.speed, one.replaces) for one in readings] == [(41.65, True)]
+
+
 def test_no_replay_goes_into_a_topic_with_a_schema_of_someone_elses(registry):
     registry.is_strict = bool(registry.add("speed.readings-value", '"string"'))
     with pytest.raises(RegistryRefusedError, match="may not follow"):

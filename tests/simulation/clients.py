@@ -47,6 +47,20 @@ class Admin(Client):
     def cleanup_policy(self, name):
         return "compact"
 
+    def members(self, group):
+        self.ask()
+        return [member.process.name for member in self.cluster.members]
+
+    def committed(self, group, topic):
+        self.ask()
+        return dict(self.cluster.committed)
+
+    def commit(self, group, topic, offsets):
+        self.ask()
+        if self.cluster.members:
+            raise UnavailableError("The group has members.")
+        self.cluster.committed.update(offsets)
+
 
 class Reader(Client):
     def firsts(self, topic, partitions):

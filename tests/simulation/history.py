@@ -2,9 +2,14 @@
 
 import itertools
 import math
+from dataclasses import replace
 from random import Random
 
-from tests.simulation.world import INPUT, OUTPUT, REJECTED, STATE, World
+from stream_tatsi.engine.register.entries import Station
+from stream_tatsi.service.upkeep.editor import Editor
+from tests.simulation.world import INPUT, NOTICES, OUTPUT, REJECTED, STATE, World
+from tests.support.data import MONDAY
+from tests.support.notices import notice, register
 
 _SENSORS, _CALM_SLOTS = 9, 3
 _HOUR, _DAY = 3600, 86_400
@@ -41,9 +46,12 @@ class History:
         self._cluster.batch_sizes = chance.choice([[3, 20, 500], [3, 20, 500], [1, 2, 7], [500]])
         self._cluster.most_metadata = 1024 if seed % 3 == 1 else 4096
         self._wrong_clocks, self._moves, self._passing = {}, {}, itertools.count()
+        self._renamed_from, self._corrected = math.inf, set()
 
     def play(self):
         with self.world as world:
+            if self._seed % 2:
+                self._plan_notices()
             for name in self._names:
                 world.machine(name).start()
             self._plan_feed()
@@ -82,6 +90,28 @@ class History:
             for seconds in range((self._slots + 2) * self._slot, (self._slots + 7) * self._slot, self._slot // 3):
                 self._after(seconds / self._pace, self._deliver, sensor, seconds, 60)
 
+    def _plan_notices(self):
+        """Those that are given before the start must be obeyed to the slot."""
+        random, promises, slot = Random(self._seed), self.world.promises, self._slot
+        ignored, retired, self._renamed_from = (random.randrange(_CALM_SLOTS + 1, self._slots) * slot for _ in range(3))
+        stations = {f"s{n}": Station(f"s{n}", road="ring", position=float(n)) for n in range(_SENSORS + 1)}
+        given = register(
+            notice("s1", "ignore", ignored / _HOUR, (ignored + 4 * slot) / _HOUR),
+            notice("s2", "retire", retired / _HOUR),
+            notice("s3", "rename", self._renamed_from / _HOUR, new_id="s3b"),
+            stations=stations if self.world.settings.kafka.scope == "topic" else {},
+        )
+        promises.noticed("s1", "imputed", MONDAY + ignored, MONDAY + ignored + 4 * slot)
+        promises.noticed("s2", "no estimate", MONDAY + retired)
+        promises.noticed("s3", "no estimate", MONDAY + self._renamed_from)
+        for sensor, since in [("s3b", self._renamed_from), *[(f"s{_SENSORS}", slot)] * bool(given.stations)]:
+            promises.expected(sensor, MONDAY + since)
+        self.world.begin(lambda *beside: Editor(*beside).change(lambda _: given), None)
+        self.world.scheduler.run(0.5)
+
+    def _name(self, sensor, seconds):
+        return "s3b" if sensor == 3 and seconds >= self._renamed_from else f"s{sensor}"
+
     def _plan_garbage(self):
         random = Random(self._seed)
         for _ in range(12):
@@ -105,7 +135,12 @@ class History:
         elif self._dead.get(partition, 0) <= now or (not whole and seconds >= self._slots * self._slot):
             error *= first <= seconds < end
             self.world.send(
-                partition, f"s{sensor}", seconds + error, speed, seconds + 1 + error * (sensor % 2), not error
+                partition,
+                self._name(sensor, seconds),
+                seconds + error,
+                speed,
+                seconds + 1 + error * (sensor % 2),
+                not error,
             )
 
     def _home(self, sensor, seconds):
@@ -131,6 +166,7 @@ class History:
             *[self._idle_partition] * 3, self._partition_dies, self._lagging_partition, self._add_partition,
             self._cut_off, self._topic_trouble, self._recreate_state_topic, self._hang,
             self._wrong_clock, self._backfill, self._passing_ids, self._move_sensor,
+            *[self._give_notice] * 2, self._correct,
         ]  # fmt: skip
 
     def _machine(self):
@@ -199,7 +235,7 @@ class History:
     def _topic_trouble(self):
         kind, topic = (
             self._random.choice(["offline", "denied", "refusing"]),
-            self._random.choice([OUTPUT, REJECTED, STATE, STATE]),
+            self._random.choice([OUTPUT, REJECTED, STATE, STATE, NOTICES]),
         )
         self._cluster.fail((kind, topic), self._random.uniform(1, 60))
 
@@ -209,7 +245,9 @@ class History:
             self._cluster.create(STATE, self._random.choice([1, 2, 4]))
 
     def _hang(self):
-        self._machine().process.hang(self._random.choice(["watch", "state"]), self._random.choice([5, 70, 200]))
+        self._machine().process.hang(
+            self._random.choice(["watch", "state", "notices"]), self._random.choice([5, 70, 200])
+        )
 
     def _wrong_clock(self):
         """One sensor's, for some slots. It is too far off for its readings to fall among the right ones."""
@@ -240,4 +278,34 @@ class History:
         if not self._moves and (since := self._feed_time) < (self._slots - 3) * self._slot:
             self._moves[sensor := self._random.randrange(_SENSORS)] = since, self._partition()
             if self.world.settings.kafka.scope == "partition":
-                self.world.promises.exempt(f"s{sensor}")
+                for name in {f"s{sensor}", self._name(sensor, math.inf)}:
+                    self.world.promises.exempt(name)
+
+    def _give_notice(self):
+        """Mostly dated in the past, and sometimes taken back. The command may fail, as anything may."""
+        sensor, action = f"s{self._random.randrange(4, _SENSORS)}", self._random.choice(["ignore", "works"])
+        start = max(
+            (self._feed_time // self._slot + self._random.randint(-8, 2)) * self._slot, _CALM_SLOTS * self._slot
+        )
+        given = notice(
+            sensor, action, start / _HOUR, (until := start + self._random.randint(1, 12) * self._slot) / _HOUR
+        )
+        if action == "ignore":
+            self.world.promises.noticed(sensor, "either", MONDAY + start, MONDAY + until)
+
+        def toggle(now):
+            return replace(now, notices={one.key: one for one in {given} ^ set(now.notices.values())})
+
+        for delay in [0, self._random.uniform(5, 60)][: self._random.randint(1, 2)]:
+            self._after(delay, self.world.begin, lambda *beside: Editor(*beside).change(toggle), None)
+
+    def _correct(self):
+        for _ in range(self._random.randint(1, 12)):
+            sensor, slot = (
+                self._random.randrange(_SENSORS),
+                self._random.randrange(max(int(self._feed_time // self._slot) - 1, 1)),
+            )
+            if (sensor, slot) not in self._corrected and self._feed_time < self._slots * self._slot:
+                self._corrected.add((sensor, slot))
+                home, seconds = self._home(sensor, self._feed_time), slot * self._slot
+                self.world.correct(home, self._name(sensor, seconds), seconds, self._random.randint(20, 99))

@@ -17,6 +17,7 @@ class Scheduler:
     def __init__(self, epoch):
         self.now, self.epoch, self.current = 1000.0, epoch - 1000.0, None
         self._events, self._order, self.main = [], itertools.count(), getcurrent()
+        self.numbers = itertools.count(1)
 
     def after(self, seconds, action):
         heapq.heappush(self._events, (self.now + seconds, next(self._order), action))
@@ -44,6 +45,9 @@ class Process(Runtime):
 
     def wall(self):
         return self.scheduler.epoch + self.scheduler.now
+
+    def unique_number(self):
+        return next(self.scheduler.numbers)
 
     def sleep(self, seconds):
         if not self.alive:

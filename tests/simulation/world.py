@@ -14,6 +14,7 @@ from unittest.mock import patch
 from stream_tatsi.service.daemon import Daemon
 from stream_tatsi.service.shards import shard
 from stream_tatsi.service.state import checkpoints, upload_pace
+from stream_tatsi.service.upkeep.editor import Editor
 from stream_tatsi.settings import Settings, changed
 from tests.simulation.clients import Kafka
 from tests.simulation.cluster import Cluster
@@ -22,6 +23,7 @@ from tests.support.data import MONDAY
 from tests.support.promises import Promises
 
 INPUT, OUTPUT, REJECTED, STATE = "speed.readings", "speed.imputed", "speed.rejected", "stream-tatsi.state"
+NOTICES = "stream-tatsi.notices"
 
 
 class Machine:
@@ -41,7 +43,10 @@ class Machine:
         settings = changed(world.settings, state=state, **sections)
         self.process = Process(world.scheduler, self.name, lambda: world.refit_seconds)
         self.daemon = Daemon(
-            settings, Kafka(world.cluster, self.process), self.process, history and replace(history, settings=settings)
+            settings,
+            Kafka(world.cluster, self.process),
+            self.process,
+            history and (lambda: replace(history, settings=settings)),
         )
         self.task = self.process.spawn("main", self.daemon.serve)
         world.tasks.append(self.task)
@@ -104,7 +109,7 @@ class World(ExitStack):
     def _fsync(self, handle):
         process = self.scheduler.current
         process.step(0.001)
-        if self.machines[process.name].full_until > self.scheduler.now:
+        if process.name in self.machines and self.machines[process.name].full_until > self.scheduler.now:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def note(self, line):
@@ -123,6 +128,33 @@ class World(ExitStack):
             if task.done():
                 task.result()  # no daemon may crash
         return reached
+
+    def begin(self, work, machine="a", **sections):
+        """An operator's command, with that machine's disk. `work` is given settings, Kafka and a runtime."""
+        state = {"directory": self.folder / f"{machine}-{self.machine(machine).disks}"} if machine else {}
+        self.processes.append(process := Process(self.scheduler, machine or "desk", lambda: 0))
+        settings = changed(self.settings, state=state or {"directory": self.folder / "desk"}, **sections)
+        return process.spawn("command", lambda: work(settings, Kafka(self.cluster, process), process))
+
+    def command(self, work, machine="a", **sections):
+        task = self.begin(work, machine, **sections)
+        assert self.run(120, task.done)
+        return task.result()
+
+    def tell(self, register):
+        """Returns what the command has to say when it has waited for the group."""
+
+        def work(*beside):
+            (editor := Editor(*beside)).change(lambda _: register)
+            editor.wait_for_group()
+            return editor.remarks
+
+        return self.command(work, None)
+
+    def correct(self, partition, sensor, seconds, speed):
+        value = {"sensor_id": sensor, "timestamp": MONDAY + seconds, "speed": speed, "replace": True}
+        self.cluster.append(INPUT, partition, None, json.dumps(value).encode())
+        self.promises.corrected(sensor, MONDAY + seconds, speed)
 
     def send(self, partition, sensor, seconds, speed, stamped=None, sound=True):
         """`stamped` is the record's own time, when it is not the wall clock's."""

@@ -1,5 +1,6 @@
 """What a consumer of the output topic may count on, whatever happened on the way."""
 
+import math
 from collections import defaultdict
 from datetime import datetime
 
@@ -12,6 +13,18 @@ class Promises:
         self._once = settings.kafka.delivery == "exactly_once"
         self._readings, self._firsts, self._exempt = defaultdict(set), {}, set()
         self._values, self._contradictions = defaultdict(dict), []
+        self._corrections, self._spans = {}, []
+
+    def corrected(self, sensor, seconds, speed):
+        self._corrections[sensor, int(seconds // self._slot)] = speed
+
+    def noticed(self, sensor, effect, since, until=math.inf):
+        """Its cells in that time are "imputed" whatever they read, get "no estimate", or may be "either"."""
+        self._spans.append((sensor, effect, since // self._slot, until / self._slot))
+
+    def expected(self, sensor, since):
+        """It gets values from then on, though it may never report."""
+        self._firsts[sensor] = int(since // self._slot)
 
     def exempt(self, sensor):
         self._exempt.add(sensor)
@@ -39,7 +52,16 @@ class Promises:
             for slot in range(max(first, int(since // self._slot)), int(-(-until // self._slot))):
                 readings, values = self._readings.get((sensor, slot)), self._values.get((sensor, slot))
                 where, last = f"{sensor} at slot {slot - first}", values and values[max(values)]
-                if not readings and not (last and last["source"] == "imputed"):
+                effects = {effect for who, effect, start, end in self._spans if who == sensor and start <= slot < end}
+                if (sensor, slot) in self._corrections:
+                    readings = {(0, self._corrections[sensor, slot])}
+                if "no estimate" in effects and not readings:
+                    found += [f"estimate against a notice: {where}"] * bool(last)
+                elif "imputed" in effects and (not last or last["source"] != "imputed"):
+                    found.append(f"ignored reading not imputed: {where}")
+                elif readings and effects & {"imputed", "either"}:
+                    continue
+                elif not readings and not (last and last["source"] == "imputed"):
                     found.append(f"gap not published: {where}")
                 elif readings and (last or self._all_readings):
                     mean = np.mean([speed for _, speed in readings])

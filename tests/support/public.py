@@ -20,8 +20,10 @@ def _settings():
 
 
 def _flags():
-    for name, command in commands.commands.items():
-        yield from (f"flag {name} {flag}" for parameter in command.params for flag in parameter.opts)
+    for name, group in commands.commands.items():
+        for part, command in getattr(group, "commands", {"": group}).items():
+            whole = f"{name} {part}".strip()
+            yield from (f"flag {whole} {flag}" for parameter in command.params for flag in parameter.opts)
 
 
 def _metrics():

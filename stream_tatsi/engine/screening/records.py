@@ -17,6 +17,8 @@ SENSOR = np.dtype([
     ("run", "i8"), ("run_from", "i8"),  # the equal speeds that end there
     ("run_after", "i8"),  # the last other speed before them
     ("overdue", "f8"),  # the hours of that run in which it usually moves
+    ("low", "f8"), ("high", "f8"), ("band_from", "i8"),  # the narrow band that its speeds have kept to, and since when
+    ("band_overdue", "f8"), ("dithers", "?"),  # as `overdue`; whether that makes it stuck
     ("is_stuck", "?"),
     ("was_stuck", "f8"), ("was_stuck_from", "i8"), ("was_stuck_to", "i8"),  # the last stuck run that has ended
     ("cap", "f8"), ("cap_support", "f8"),  # the speed that it seldom passes, and how well that is established
@@ -34,19 +36,21 @@ SENSOR = np.dtype([
     ("is_noisy", "?"), ("noisy_from", "i8"), ("noisy_to", "i8"),  # now, or when it last was
 ], align=True)  # fmt: skip
 
-# A sensor's habits are kept for each two hours of a weekday and of a weekend day: how often it is at rest and
-# how much it zigzags, each a running mean followed by the hours behind it.
+# A sensor's habits are kept for each two hours of a weekday and of a weekend day: how often it is at rest, how
+# much it zigzags and how often it keeps to a narrow band, each a running mean followed by the hours behind it.
 PERIODS_A_DAY = 12
-FLAT_HABIT, ZIGZAG_HABIT = 0, 2
-HABITS_SHAPE = 2 * PERIODS_A_DAY, 4
+FLAT_HABIT, ZIGZAG_HABIT, CALM_HABIT = 0, 2, 4
+HABITS_SHAPE = 2 * PERIODS_A_DAY, 6
 _HABIT_HOURS = 20.0
+_CALM_HOURS = 1.5
 _RESTING_HOURS = 0.4  # a run that lasts longer is a rest: half an hour, less one slot of five minutes
 
 # What the crowd of all sensors is doing. The slot when it was last looked at, and its size; the share that repeat
 # themselves; the share at rest, less the usual one; the share that have never moved; the share that have lately
-# rested at their caps; how far the median sensor's zigzag is above its usual one, in tens of km/h.
-LOOKED_AT, CROWD, FLAT, FLATTER, UNMOVED, CAPPED, ROUGHER = range(7)
-CROWD_WIDTH = ROUGHER + 1
+# rested at their caps; how far the median sensor's zigzag is above its usual one, in tens of km/h; the share that keep
+# to a narrow band, less the usual one.
+LOOKED_AT, CROWD, FLAT, FLATTER, UNMOVED, CAPPED, ROUGHER, CALMER = range(8)
+CROWD_WIDTH = CALMER + 1
 
 
 class Checks(NamedTuple):
@@ -82,6 +86,11 @@ def is_at_rest(record: Record, slot: int, checks: Checks) -> bool:
     return bool((slot - record.run_from) * checks.hours > _RESTING_HOURS)
 
 
+@inner
+def is_calm(record: Record, slot: int, checks: Checks) -> bool:
+    return bool((slot - record.band_from) * checks.hours > _CALM_HOURS)
+
+
 @kernel
 def look_at_crowd(memory: Memory, slot: int, period: int, checks: Checks) -> None:
     """Every quarter of an hour. What most sensors do at once is the day's doing, or the feed's, and no sensor's."""
@@ -91,7 +100,7 @@ def look_at_crowd(memory: Memory, slot: int, period: int, checks: Checks) -> Non
         return
     excess = np.empty(len(memory.records))
     count = resting = flat = unmoved = capped = rated = 0
-    usual = 0.0
+    usual = calmer = 0.0
     for row in range(len(memory.records)):
         record = memory.records[row, 0]
         if not record.run or (slot - record.raw_at - 1) * checks.hours > 1:
@@ -100,6 +109,7 @@ def look_at_crowd(memory: Memory, slot: int, period: int, checks: Checks) -> Non
         flat += record.run > 1
         resting += is_at_rest(record, record.raw_at, checks)
         usual += memory.habits[row, period, FLAT_HABIT]
+        calmer += is_calm(record, record.raw_at, checks) - memory.habits[row, period, CALM_HABIT]
         unmoved += not record.resolution
         at_cap = record.resolution > 0 and record.raw == record.cap and not record.is_stuck
         capped += at_cap and record.run > 3 and is_at_rest(record, record.raw_at, checks)
@@ -107,7 +117,7 @@ def look_at_crowd(memory: Memory, slot: int, period: int, checks: Checks) -> Non
             excess[rated] = (record.zigzag_now - record.zigzag_due) / checks.ten
             rated += 1
     if count:
-        crowd[LOOKED_AT], crowd[CROWD] = slot, count
+        crowd[LOOKED_AT], crowd[CROWD], crowd[CALMER] = slot, count, calmer / count
         crowd[FLAT], crowd[FLATTER], crowd[UNMOVED] = flat / count, (resting - usual) / count, unmoved / count
         crowd[CAPPED] = max(capped / count if capped > 1 else 0, crowd[CAPPED] * np.exp(-min(abs(elapsed), 1) / 48))
         crowd[ROUGHER] = max(median(excess[:rated]), 0.0) if rated >= 5 else 0

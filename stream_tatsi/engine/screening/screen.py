@@ -8,7 +8,7 @@ from stream_tatsi.engine.screening import records as r
 from stream_tatsi.engine.screening.noise import follow_noise, is_noisy
 from stream_tatsi.engine.screening.records import NOISY, SOUND, SPIKE, STUCK, Checks, Memory, look_at_crowd
 from stream_tatsi.engine.screening.spikes import TALLY_SHAPE, is_spike
-from stream_tatsi.engine.screening.stuck import flickers, follow_run, is_stuck, joins_stuck_run
+from stream_tatsi.engine.screening.stuck import flickers, follow_band, follow_run, is_stuck, joins_stuck_run
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.pretended import Observations
@@ -62,6 +62,7 @@ def _judge(record: Record, habit: Floats, memory: Memory, speed: float, slot: in
     if checks.noise and record.run:
         follow_noise(record, habit, memory.crowd, speed, slot, checks, learn)
     follow_run(record, habit, memory.crowd, speed, slot, checks, learn)
+    follow_band(record, habit, memory.crowd, speed, slot, checks, learn)
     record.raw = speed
     record.is_stuck = is_stuck(record, memory.crowd, slot, checks)
     record.flickers = checks.noise and not record.is_stuck and flickers(record, slot, checks)
@@ -111,7 +112,7 @@ def _judge_all(
                 behind.records[behind.places[n]] = record
                 judged.raw = judged.trusted = behind.speeds[n]
                 judged.raw_at = judged.trusted_at = behind.slots[n]
-                judged.run = judged.is_stuck = judged.jump_class = 0
+                judged.run = judged.is_stuck = judged.jump_class = judged.band_from = 0
                 judged.noise = judged.is_noisy = judged.switches = 0
                 judged.earlier_at = NEVER
             if joins_stuck_run(record, memory.crowd, speed, slot, checks):
@@ -125,7 +126,8 @@ def _judge_all(
                 first = judged.run_from if verdicts[n] == STUCK else judged.noisy_from
                 found = _note(faults, found, row, first, slot, int(verdicts[n]))
         if record.is_stuck and not was_stuck:
-            found = _note(faults, found, row, record.run_from, record.raw_at, STUCK)
+            first = record.band_from if record.dithers else record.run_from
+            found = _note(faults, found, row, first, record.raw_at, STUCK)
         elif record.is_noisy and not was_noisy:
             found = _note(faults, found, row, record.noisy_from, record.raw_at, NOISY)
     return found
@@ -150,6 +152,13 @@ class Screen:
         records, habits = resized(self._memory.records, sensors, 0), resized(self._memory.habits, sensors, 0)
         records[rows] = habits[rows] = 0
         self._memory = self._memory._replace(records=records, habits=habits)
+
+    def carry_over(self, old: int, new: int) -> None:
+        """To a sensor's new id. A fault may have been the reason for it, and stays behind."""
+        records, habits = self._memory.records, self._memory.habits
+        habits[new] = habits[old]
+        if not (self.records["run"][new] or self.records["is_stuck"][old] or self.records["is_noisy"][old]):
+            records[new] = records[old]
 
     def check(self, cells: Observations, now: int, window: Window | None = None) -> Verdicts:
         """Judge cells that are in order of slot as slot `now` closes, and learn from them.

@@ -1,4 +1,4 @@
-"""Sensors that send one value, or flicker between two.
+"""Sensors that send one value, dither about one, or flicker between two.
 
 One value is a fault only where the sensor should have moved. It need not on a closed road, at the top speed of a feed
 that caps speeds, or on a feed so coarse that it repeats itself all the time.
@@ -7,7 +7,7 @@ that caps speeds, or on a feed so coarse that it repeats itself all the time.
 import numpy as np
 
 from stream_tatsi.engine.screening import records as r
-from stream_tatsi.engine.screening.records import Checks, get_used_to, hours_since, is_at_rest
+from stream_tatsi.engine.screening.records import Checks, get_used_to, hours_since, is_at_rest, is_calm
 from stream_tatsi.numerics.arrays import Array, Floats, Record
 from stream_tatsi.numerics.compiled import inner
 
@@ -20,6 +20,8 @@ _CAPPED_FEED = 0.05  # the share of sensors resting at their top speeds that sho
 _FIRM_CAP, _MOST_SUPPORT = 3, 100
 _REMEMBERED = 2000  # readings
 _FEWEST_SWITCHES = 6
+_BAND, _PAIR = 0.04, 0.17  # a share of the speed; or for just two values, a mile an hour in tens of km/h
+_BAND_PATIENCE = 3.0  # as `_PATIENCE`. Hours with only two values count double
 
 
 @inner
@@ -37,6 +39,8 @@ def _may_rest(record: Record, crowd: Array, hours: float) -> bool:
 def is_stuck(record: Record, crowd: Array, last: int, checks: Checks) -> bool:
     """Whether the run, which ends in slot `last`, makes its sensor stuck."""
     slots = last - record.run_from
+    if record.dithers:
+        return True
     if not (0 < checks.stuck_slots <= slots and record.run >= _FEWEST_READINGS and record.raw > 0):
         return False
     if record.overdue >= max(_PATIENCE * checks.stuck_slots, _FEWEST_READINGS) * checks.hours:
@@ -93,6 +97,26 @@ def follow_run(
         record.is_stuck = record.overdue = 0
     if learn and not record.is_stuck:
         get_used_to(habit, r.FLAT_HABIT, 1.0 if is_at_rest(record, slot, checks) else 0.0, hours)
+
+
+@inner
+def follow_band(
+    record: Record, habit: Floats, crowd: Array, speed: float, slot: int, checks: Checks, learn: bool
+) -> None:
+    """After `follow_run`."""
+    low, high, hours = min(record.low, speed), max(record.high, speed), hours_since(record, slot, checks)
+    is_pair = record.pair_from <= record.band_from
+    if high - low > max(_BAND * high, is_pair * _PAIR * checks.ten) or not record.band_from:
+        low, high, record.band_from, record.band_overdue = speed, speed, slot, 0
+    elif habit[r.CALM_HABIT] < 2 * _SELDOM and habit[r.CALM_HABIT + 1] >= _KNOWN_HOURS / 2 and low > 0:
+        is_alone = crowd[r.CALMER] < _SELDOM + 1 / max(crowd[r.CROWD], 1)
+        record.band_overdue += hours * is_alone * (1 + is_pair)
+    record.low, record.high = low, high
+    patience = max(_BAND_PATIENCE * checks.stuck_slots, 2 * _FEWEST_READINGS) * checks.hours
+    may_rest = low == high or (high == record.cap and crowd[r.CAPPED] >= _CAPPED_FEED)
+    record.dithers = checks.stuck_slots > 0 and record.band_overdue >= patience and not may_rest
+    if learn and not record.dithers:
+        get_used_to(habit, r.CALM_HABIT, 1.0 if is_calm(record, slot, checks) else 0.0, hours)
 
 
 @inner

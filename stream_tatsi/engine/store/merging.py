@@ -3,15 +3,17 @@
 A cell with one plain reading remembers that reading's tick, its place in the slot. For a cell with several, or with a
 count or lane, or a screened one, the readings themselves are kept for some hours. After that it remembers which
 sixteenths of the slot had a reading, which is enough to weigh a newcomer roughly and to tell it from a repeat.
+
+A correction takes the place of all that, and from then on only another correction changes the cell.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.readings import Readings, unweighted
+from stream_tatsi.engine.readings import Filed, Readings, unweighted
 from stream_tatsi.engine.store.packing import packed, unpacked
-from stream_tatsi.engine.store.window import MERGED, SCREENED, Stored, Window, cell_keys, key_cells
+from stream_tatsi.engine.store.window import CORRECTED, MERGED, SCREENED, Stored, Window, cell_keys, key_cells
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, check_indices, frozen, shaped
 from stream_tatsi.numerics.compiled import light_kernel
@@ -51,8 +53,10 @@ class Merged(NamedTuple):
     owners: Ints  # [part]: an index into the above
     parts: Parts  # all the readings of these cells
     summarised: Bools  # cells whose earlier readings were known only by their mean
+    corrected: Bools
     repeats: int
-    superseded: int  # readings for cells that were screened too long ago to judge again
+    conflicts: int  # readings that differ from another of the same sensor, lane and time
+    superseded: int  # readings for cells that have been corrected, or were screened too long ago to judge again
 
 
 class _Means(NamedTuple):
@@ -68,10 +72,10 @@ class _Means(NamedTuple):
 _MEANS_TYPES = np.int64, np.float32, np.int64, np.int64, np.bool_, np.uint16, np.int64
 
 
-def _means(parts: Parts, order: Ints, new: int) -> _Means:
-    """`order` sorts the parts by all their fields, so their arrival cannot change a bit. The last `new` are new."""
+def _means(parts: Parts, order: Ints, old: int) -> _Means:
+    """`order` sorts the parts by all their fields, so their arrival cannot change a bit. All after `old` are new."""
     room = _Means._make([np.zeros(len(order), kind) for kind in _MEANS_TYPES])
-    cells = _add_up(parts, order, len(order) - new, room)
+    cells = _add_up(parts, order, old, room)
     return _Means._make([*(column[:cells] for column in room[:-1]), room.owners])
 
 
@@ -115,14 +119,46 @@ def _order(parts: Parts) -> Ints:
     if (ties := (ranked := places[order])[1:] == ranked[:-1]).any():
         tied = np.flatnonzero(np.append(ties, False) | np.append(False, ties))
         at = order[tied]
-        order[tied] = at[np.lexsort((at, parts.lanes[at], parts.counts[at], parts.speeds[at], places[at]))]
+        order[tied] = at[np.lexsort((at, parts.counts[at], parts.speeds[at], parts.lanes[at], places[at]))]
     return order
 
 
-def merge(new: Parts, earlier: list[Parts] | None = None, summarised: Ints | None = None) -> Merged:
-    """`summarised` lists the cells whose earlier parts only stand in for their readings."""
+@light_kernel
+def _conflicts(parts: Parts, order: Ints, old: int, outdated: Bools) -> int:
+    """Counts the new values for a cell, tick and lane that had one. Marks the parts that differ from its last."""
+    keys, ticks, speeds, counts, lanes = parts
+    found = start = 0
+    while start < len(order):
+        first = last = order[start]
+        end, values, known = start + 1, 1, int(first < old)
+        while end < len(order) and keys[order[end]] == keys[first] and ticks[order[end]] == ticks[first]:
+            n, before = order[end], order[end - 1]
+            if lanes[n] != lanes[first]:
+                break
+            if speeds[n] != speeds[before] or counts[n] != counts[before]:
+                values, known = values + 1, known + (n < old)
+            end, last = end + 1, max(last, n)
+        found += values - max(known, 1)
+        for n in order[start:end]:
+            outdated[n] = speeds[n] != speeds[last] or counts[n] != counts[last]
+        start = end
+    return found
+
+
+def merge(
+    new: Parts, earlier: list[Parts] | None = None, summarised: Ints | None = None, last_wins: bool = False
+) -> Merged:
+    """`summarised` lists the cells whose earlier parts only stand in for their readings.
+
+    `last_wins` is for values with one sensor, lane and time. The new parts must then be in order of arrival.
+    """
     parts = _joined([*earlier, new]) if earlier else new
-    means = _means(parts, _order(parts), len(new.keys))
+    old, order = len(parts.keys) - len(new.keys), _order(parts)
+    conflicts = _conflicts(parts, order, old, outdated := np.empty(len(order), np.bool_))
+    if last_wins and outdated.any():
+        parts, old = parts.pick(~outdated), old - int(outdated[:old].sum())
+        order = _order(parts)
+    means = _means(parts, order, old)
     keys, owners = parts.keys[means.firsts], means.owners
     columns: list[Array] = [means.speeds, means.added, means.totals, means.several, means.stamps]
     if len(keys) < len(owners):  # some cell has several readings, so some may be repeats
@@ -133,7 +169,8 @@ def merge(new: Parts, earlier: list[Parts] | None = None, summarised: Ints | Non
     speeds, added, totals, several, stamps = columns
     inexact = np.zeros(len(keys), np.bool_) if summarised is None else np.isin(keys, summarised)
     repeats = len(new.keys) - int(added.sum())
-    return Merged(*key_cells(keys), speeds, added, totals, several, stamps, owners, parts, inexact, repeats, 0)
+    cells = *key_cells(keys), speeds, added, totals, several, stamps
+    return Merged(*cells, owners, parts, inexact, np.zeros(len(keys), np.bool_), repeats, conflicts, 0)
 
 
 def _runs(starts: Ints, ends: Ints) -> Ints:
@@ -165,17 +202,37 @@ class _Kept(NamedTuple):
 class Merger:
     """Merges readings with whatever their cells already hold."""
 
-    def __init__(self, window: Window, lifetime: int) -> None:
-        self._window, self._lifetime = window, lifetime
+    def __init__(self, grid: SlotGrid, window: Window, lifetime: int, last_wins: bool) -> None:
+        self._grid, self._window, self._lifetime, self._last_wins = grid, window, lifetime, last_wins
         self._kept: dict[int, _Kept] = {}  # by the slot that closed, oldest first
 
-    def merge(self, new: Parts, open_slot: int) -> Merged:
+    def merge(self, rows: Ints, readings: Filed, open_slot: int) -> Merged:
         """Changes nothing."""
-        late = new.keys < cell_keys(0, open_slot)
-        if not late.any():
-            return merge(new)
+        new, replaces, origins = parts_of(self._grid, rows, readings), readings.replaces, readings.origins
+        if not replaces.any():
+            new = new.pick(origins.argsort(kind="stable")) if self._last_wins else new
+            return self._with_stored(new, open_slot)
+        # The last message that corrects a cell is all that counts for it.
+        keys, cell = np.unique(new.keys, return_inverse=True)
+        np.maximum.at(last := np.full(len(keys), -1), cell[replaces], origins[replaces])
+        order = origins.argsort(kind="stable")
+        order = order[((last[cell] < 0) | (replaces & (origins == last[cell])))[order]]
+        merged = self._with_stored(new.pick(order), open_slot, corrected := keys[last >= 0])
+        return merged._replace(
+            corrected=np.isin(cell_keys(merged.rows, merged.slots), corrected),
+            superseded=merged.superseded + len(cell) - len(order),
+        )
+
+    def _with_stored(self, new: Parts, open_slot: int, corrected: Ints | None = None) -> Merged:
+        if not (new.keys < cell_keys(0, open_slot)).any():
+            return merge(new, last_wins=self._last_wins)
         keys, cell = np.unique(new.keys, return_inverse=True)
         stored = self._window.read(*key_cells(keys))
+        if corrected is not None:
+            stored.speeds[at := keys.searchsorted(corrected)] = np.nan
+            stored.marks[at] = 0
+        is_closed = stored.marks & CORRECTED > 0
+        stored.speeds[is_closed], stored.marks[is_closed] = np.nan, 0
         earlier, is_kept = self._kept_readings(keys, (stored.marks & (MERGED | SCREENED)) > 0)
         believed, several = ~np.isnan(stored.speeds) & ~is_kept, (stored.marks & MERGED) > 0
         lone, summarised = believed & ~several, believed & several
@@ -186,15 +243,15 @@ class Merger:
         stamps, sixteenth = stored.stamps[cell], new.ticks >> _SIXTEENTH
         repeated = summarised[cell] & (stamps >> sixteenth & 1 > 0)
         repeated |= lone[cell] & (stamps == 0) & (new.speeds == stored.speeds[cell])
-        superseded = (((stored.marks & SCREENED) > 0) & ~is_kept)[cell]
-        merged = merge(new.pick(~(repeated | superseded)), earlier, keys[summarised])
+        superseded = (((stored.marks & SCREENED) > 0) & ~is_kept | is_closed)[cell]
+        merged = merge(new.pick(~(repeated | superseded)), earlier, keys[summarised], self._last_wins)
         return merged._replace(repeats=merged.repeats + int(repeated.sum()), superseded=int(superseded.sum()))
 
     def keep(self, merged: Merged, screened: Bools, closed: int) -> None:
         """Remember the readings that the window cannot."""
         while self._kept and (oldest := next(iter(self._kept))) < closed - self._lifetime:
             del self._kept[oldest]
-        wanted = (merged.several | screened) & ~merged.summarised
+        wanted = (merged.several | screened) & ~merged.summarised & ~merged.corrected
         if wanted.any():
             which = np.flatnonzero(wanted[merged.owners])
             parts = merged.parts.pick(which[np.argsort(merged.owners[which], kind="stable")])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.readings import Readings, unweighted
+from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.store.day import Day, check_width
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
@@ -68,7 +68,7 @@ class SpareDays:
                 held = np.flatnonzero(speeds == speeds)
                 if len(held) > 2 * len(set(reporting)) * (slot >= spare.misdated_from):
                     times = np.full(len(held), self._grid.start_of(slot))
-                    return Readings(spare.ids[held], times, speeds[held], *unweighted(len(held)))
+                    return Readings.plain(spare.ids[held], times, speeds[held])
         return None
 
     def state(self) -> list[State]:

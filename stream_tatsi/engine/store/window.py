@@ -12,8 +12,8 @@ from stream_tatsi.engine.store.day import Day, check_width
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints, State, frozen, state_of
 
-# A cell's mark: how often it has been published, whether it has several readings, and whether it was screened.
-PUBLISHED, MERGED, SCREENED = 0x3FFF, 0x4000, 0x8000
+# A cell's mark: how often it has been published, and whether it was corrected, has several readings or was screened.
+PUBLISHED, CORRECTED, MERGED, SCREENED = 0x07FF, 0x2000, 0x4000, 0x8000
 _ROW_BITS = 20  # more than `sensors.max_count` allows
 
 
@@ -98,8 +98,17 @@ class Window:
                     column[which] = source[cells]
         return stored
 
+    def speeds(self, rows: Ints, slots: Ints) -> Floats:
+        """As `read`, but it unpacks nothing. A row may be negative, for none."""
+        speeds = np.full(len(rows), np.nan, np.float32)
+        for number, mine, places in self.by_day(slots):
+            if (day := self.days.get(number)) is not None:
+                inside = (rows[mine] >= 0) & (rows[mine] < day.speeds.shape[1])
+                speeds[np.arange(len(rows))[mine][inside]] = day.speeds[places[inside], rows[mine][inside]]
+        return speeds
+
     def write(self, rows: Ints, slots: Ints, new: Stored, sensors: int) -> None:
-        """Of the marks, only MERGED and SCREENED are taken."""
+        """How often each has been published stays as it is."""
         for number, mine, places in self.by_day(slots):
             day = self.edit(number, sensors)
             cells = places * day.speeds.shape[1] + rows[mine]
@@ -111,7 +120,7 @@ class Window:
         """The slot and speed of each cell's last believed reading, up to `most` slots back. NEVER for none."""
         found, speeds, left = np.full(len(rows), NEVER), np.zeros(len(rows), np.float32), np.arange(len(rows))
         for back in range(1, most + 1):
-            earlier = self.read(rows[left], slots[left] - back).speeds
+            earlier = self.speeds(rows[left], slots[left] - back)
             here = ~np.isnan(earlier)
             found[left[here]], speeds[left[here]] = slots[left[here]] - back, earlier[here]
             if not len(left := left[~here]):
@@ -133,7 +142,7 @@ class Window:
         slots = np.arange(max(first, self._grid.first_slot(self.today - self.length + 1)), last + 1)
         rows = np.full(len(slots), row)
         speeds, marks, stamps = self.read(rows, slots)
-        which = ~np.isnan(speeds)
+        which = ~np.isnan(speeds) & (marks & CORRECTED == 0)
         flags = marks[which] & MERGED | SCREENED
         self.write(rows[which], slots[which], Stored(speeds[which] * np.nan, flags, stamps[which]), row + 1)
 
@@ -160,7 +169,7 @@ class Window:
 
     def forget_published(self) -> None:
         for day in self.days.values():
-            day.marks = day.unpack().marks & np.uint16(MERGED | SCREENED)
+            day.marks = day.unpack().marks & ~np.uint16(PUBLISHED)
             if day.estimates is None:
                 day.pack()
             else:

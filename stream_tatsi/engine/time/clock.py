@@ -274,7 +274,8 @@ class PartitionClock:
 
     def _count(self, readings: Deliveries) -> list[Sorted]:
         size, clock, parts = len(readings), self._clock, list[Sorted]()
-        ballots = Ballots(self._locate(readings.ids), readings.times, readings.record_times, readings.speeds > 0)
+        rows = self._locate(readings.ids)
+        ballots = Ballots(rows, readings.times, readings.record_times, readings.speeds > 0, readings.replaces)
         out, done = Count(np.empty(size, np.uint8), np.empty(size, np.int64), np.empty(size, np.int64)), 0
         while done < size and not clock["proposal"]:
             first, moves = done, clock["moves"]

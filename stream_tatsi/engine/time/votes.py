@@ -109,6 +109,7 @@ class Ballots(NamedTuple):
     times: Ints
     record_times: Ints
     has_speed: Bools
+    replaces: Bools
 
 
 class Count(NamedTuple):
@@ -339,6 +340,8 @@ def count(clocks: Array, table: Array, ballots: Ballots, first: int, room: int, 
         out.verdicts[n], out.delays[n] = USE, REPEAT
         out.arrivals[n] = max(open_slot(clock.time, limits), first_slot)
         if not 0 < time < LATEST_MS:  # for the engine to refuse
+            continue
+        if ballots.replaces[n] and time < clock.time:  # a correction says nothing of its sensor's clock
             continue
         verdict = _judge(clock, time, record_time, limits)
         room -= verdict == HOLD

@@ -9,7 +9,7 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,7 @@ def unseal(sealed: bytes) -> State:
     if version > FORMAT:
         raise StateError(
             f"The checkpoint has format {version}, and this release reads up to {FORMAT}. Run the newer "
-            "release that wrote it, or start afresh with a new state.directory and a new kafka.group_id."
+            "release that wrote it, or start afresh with `stream-tatsi state reset`."
         )
     try:
         return dict(json.loads(zstandard.decompress(body[4:])), format=version)
@@ -130,8 +130,11 @@ class Encoder:
         return Snapshot({**header, **roots, "format": FORMAT, "pieces": list(pieces)}, pieces)
 
 
-def decode(manifest: State, fetch: Fetch) -> State:
-    """The state that a manifest describes, in the current format. `fetch` gives a piece as stored."""
+def decode(manifest: State, fetch: Fetch, outline: bool = False) -> State:
+    """The state that a manifest describes, in the current format. `fetch` gives a piece as stored.
+
+    In an `outline`, which is quick, each array is a function that reads it. One of format 2 stays in that format.
+    """
     shared: dict[str, Array] = {}
 
     def read(names: list[str]) -> bytearray:
@@ -167,6 +170,12 @@ def decode(manifest: State, fetch: Fetch) -> State:
 
     try:
         packed = read(manifest["packed"])
+        if outline and manifest["format"] > 1:
+            return dict(
+                json.loads(
+                    read(manifest["tree"]), object_hook=lambda one: partial(revive, one) if "$array" in one else one
+                )
+            )
         return migrate(dict(json.loads(read(manifest["tree"]), object_hook=revive)), manifest["format"])
     except (LookupError, TypeError, ValueError, RecursionError) as error:
         raise DamagedCheckpointError(f"its contents are incomplete ({error!r})") from error

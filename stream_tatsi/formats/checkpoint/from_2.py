@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_tatsi.numerics.arrays import NEVER, State, thawed
+from stream_tatsi.numerics.arrays import NEVER, Array, State, thawed
 
 _FREE, _ACTIVE, _MOVED = 0, 1, 3
 _CLOCK_NAMES = {
@@ -31,15 +31,39 @@ def _roster(engine: State) -> State:
     return {"ids": ids, "lives": lives | {"last_heard": heard, "sound_since": engine["sound_since"]}}
 
 
+def _uncorrected(readings: State) -> State:
+    return readings | {"replaces": np.zeros(len(readings["times"]), np.bool_)}
+
+
+def _levels(shifts: Array) -> State:
+    """A sensor that was shifted has a candidate change of level, which its next readings confirm or wear away."""
+    side = shifts[np.arange(len(shifts)), shifts[:, :, 2].argmax(axis=1)]
+    _, since, is_shifted, speeds, expected, last = side.T
+    change = np.log(np.maximum(speeds, 1) / np.maximum(expected, 1))
+    slots = {"change_from": since.astype(np.int64), "heard": last.astype(np.int64)}
+    sizes = {"support": 2, "readings": 50, "change_hours": 12, "scatter": 0.01, "spread": 0.1}
+    return {
+        "records": slots | {"change": change} | {name: size * is_shifted for name, size in sizes.items()},
+        "spells": [],
+    }
+
+
 def _engine(old: State) -> State:
     fields = enumerate(field.split(":") for field in _SCREENING.split())
     records = {name: old["screen"]["records"][:, :, at].astype(kind) for at, (name, kind) in fields}
-    queues = {name: old[name] | {"origins": np.zeros(len(old[name]["slots"]), np.int64)} for name in ("due", "late")}
-    return {key: part for key, part in old.items() if key not in ("due", "late", "sound_since")} | {
+    queues = {
+        name: _uncorrected(old[name]) | {"origins": np.zeros(len(old[name]["slots"]), np.int64)}
+        for name in ("due", "late")
+    }
+    pending, habits = old["refits"]["pending"], np.pad(old["screen"]["habits"], [(0, 0), (0, 0), (0, 2)])
+    return {key: part for key, part in old.items() if key not in ("due", "late", "sound_since", "shifts")} | {
+        "register": {"entries": np.frombuffer(b"[[], []]", np.uint8), "edition": 0, "changed": []},
+        "model": old["model"] | {"levels": _levels(old["shifts"]["records"]), "lookalikes": {}, "roads": {}},
+        "refits": old["refits"] | {"outdated_at": None, "pending": pending and pending | {"edits": []}},
         "roster": _roster(old),
-        "screen": old["screen"] | {"records": records},
+        "screen": old["screen"] | {"records": records, "habits": habits, "crowd": np.append(old["screen"]["crowd"], 0)},
         "intake": queues | {"expected": old["roster"]["waiting"]},
-        "ledger": old["ledger"] | {"unknown": old["ledger"]["doubtful"]},
+        "ledger": old["ledger"] | {"unknown": old["ledger"]["doubtful"], "outranked": NEVER},
         "spare_days": [
             {"number": int(number), "day": day, "names": day["ids"], "misdated_from": 0}
             for number, day in old["spare_days"].items()
@@ -55,7 +79,9 @@ def _clock(old: State) -> State:
     clock["voting_rank"] = 1 - clock.pop("beats_vote", 0)
     table["rank"] = table.pop("speaks") * (1 + (table.get("previous", 0) > 0))
     table["tenure"] = table["rank"] * 6 * 3_600_000  # enough for a full vote
-    return old | {"clock": clock, "table": table}
+    return (
+        old | {"clock": clock, "table": table} | {name: _uncorrected(old[name]) for name in ("unread", "held", "kept")}
+    )
 
 
 def migrate(state: State) -> State:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stream_tatsi.engine.readings import Readings, unweighted
+from stream_tatsi.engine.register.entries import Register
+from stream_tatsi.engine.store.merging import Merged, merge, parts_of
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
@@ -23,6 +25,7 @@ class Feed:
     groups: list[str] | None = None  # each sensor's value in the column to partition by
     counts: Floats | None = None  # these two take no memory where the files have neither
     lanes: Array | None = None
+    register: Register = field(default_factory=Register)  # the sensor list and the notices that go with it
 
     def __len__(self) -> int:
         return len(self.times)
@@ -44,7 +47,14 @@ class Feed:
         counts, lanes = unweighted(len(times := self.times[part]))
         counts = counts if self.counts is None else self.counts[part]
         lanes = lanes if self.lanes is None else self.lanes[part]
-        return Readings(self.ids[self.sensors[part]], times, self.speeds[part], counts, lanes)
+        return Readings(
+            self.ids[self.sensors[part]], times, self.speeds[part], counts, lanes, np.zeros(len(times), np.bool_)
+        )
+
+    def merged(self, part: slice) -> Merged:
+        """The cells of some whole slots. Their rows index `ids`."""
+        parts = parts_of(self.grid, self.sensors[part].astype(np.int64), self.readings(part))
+        return merge(parts, last_wins=self.settings.input.same_time == "replace")
 
     def stretches(self, size: int) -> Iterator[tuple[slice, int]]:
         """Runs of whole slots with about `size` readings, each with the time at which its last slot ends."""

@@ -78,10 +78,13 @@ def _check_clashes(feed: Feed) -> None:
     first = feed.only(slice(_LOOKED_AT))
     columns = {"sensor": first.sensors, "time": first.times} | ({} if first.lanes is None else {"lane": first.lanes})
     readings = pl.DataFrame(columns | {"speed": first.speeds}).unique()
-    if (share := 1 - readings.n_unique(list(columns)) / len(readings)) > 0.1:
+    clashes = len(readings) - readings.n_unique(list(columns))
+    if feed.settings.input.same_time == "mean" and clashes:
+        among = f"{clashes / len(readings):.0%}" if clashes > 0.1 * len(readings) else f"{clashes:,}"
         feed.summary.warn(
-            f"{share:.0%} of the readings share their sensor and time with a different one, and are averaged. If a "
-            "column tells them apart, add it with --sensor-column, --lane-column or --time-column.",
+            f"{among} of the{f' first {_LOOKED_AT:,}' * (len(feed) > _LOOKED_AT)} readings share their sensor and time "
+            "with a different one, and are averaged. If a column tells them apart, add it with --sensor-column, "
+            "--lane-column or --time-column. If the later one is a correction, give --same-time replace.",
             "clashes",
         )
 

@@ -16,12 +16,10 @@ from stream_tatsi.formats.files import names, plausibility, timeline
 from stream_tatsi.formats.files.columns.layout import Layout, LayoutFinder, id_in_name
 from stream_tatsi.formats.files.columns.sample import Sample
 from stream_tatsi.formats.files.columns.when import parse_start
-from stream_tatsi.formats.files.containers.binary import open_parquet, open_workbook
-from stream_tatsi.formats.files.containers.kinds import TENSOR_KINDS, explained, files_in, kind_of
+from stream_tatsi.formats.files.containers.kinds import TENSOR_KINDS, explained, files_in, kind_of, open_table
 from stream_tatsi.formats.files.containers.matrix import as_tensor, is_matrix
 from stream_tatsi.formats.files.containers.pandas_hdf5 import open_frame
 from stream_tatsi.formats.files.containers.tensors import Tensor, open_tensor
-from stream_tatsi.formats.files.containers.text import open_text
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.rows import Gatherer, Rows
 from stream_tatsi.formats.files.summary import Summary
@@ -73,12 +71,7 @@ class _Reader:
             self._add_tensor(path, frame or open_tensor(path, kind, self.settings))
             return
         given = [name for names in (files.sensor_column, files.time_column, files.speed_column) for name in each(names)]
-        if kind == "parquet":
-            table = open_parquet(path)
-        elif kind == "workbook":
-            table = open_workbook(path, files.sheet, given, self._summary)
-        else:
-            table = open_text(path, files, given, self._summary)
+        table = open_table(path, kind, files, given, self._summary)
         if is_matrix(table, self.settings):
             self._add_tensor(path, as_tensor(path, table, self.settings, self._summary))
         else:

@@ -78,7 +78,9 @@ class Summary:
             text.append(f"  {count:,} {reason}{examples}")
         if self.vanished:
             text.append(self.vanished)
-        if self.screened.total():
+        if ignored := self.screened["ignored"]:
+            text.append(f"Ignored and imputed, as the notices say: {ignored:,} readings.")
+        if self.screened.total() > ignored:
             stuck, spikes = self.screened["stuck"], self.screened["spike"]
             noisy = f", {count:,} readings of noisy sensors" if (count := self.screened["noisy"]) else ""
             text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors, {spikes:,} spikes{noisy}.")

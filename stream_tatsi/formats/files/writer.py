@@ -1,6 +1,7 @@
 """Writing the table of speeds as CSV or Parquet."""
 
 import gzip
+import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,7 @@ import polars as pl
 
 from stream_tatsi.engine.estimates import METHODS, OBSERVED, Batch
 from stream_tatsi.engine.readings import Readings
+from stream_tatsi.engine.register.entries import Register, Station
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.atomic import replacing
@@ -42,6 +44,19 @@ def as_frame(batch: Batch, ids: Array, grid: SlotGrid) -> pl.DataFrame:
 def readings_frame(readings: Readings) -> pl.DataFrame:
     moments = pl.Series(readings.times).cast(pl.Datetime("ms", "UTC"))
     return pl.DataFrame({"sensor_id": readings.ids.tolist(), "timestamp": moments, "speed": readings.speeds})
+
+
+def stations_frame(register: Register) -> pl.DataFrame:
+    texts = ("sensor_id", "name", "road")
+    schema = {name: pl.String if name in texts else pl.Float64 for name in Station._fields}
+    return pl.DataFrame(sorted(register.stations.values()), schema, orient="row")
+
+
+def notices_frame(register: Register) -> pl.DataFrame:
+    rows = [(one.sensor_id, one.action.value, *one[2:]) for _, one in sorted(register.notices.items())]
+    names = ("sensor_id", "action", "from", "until", "new_id", "note")
+    frame = pl.DataFrame(rows, {name: pl.Int64 if name in names[2:4] else pl.String for name in names}, orient="row")
+    return frame.with_columns(pl.col("from", "until").cast(pl.Datetime("ms", "UTC")))
 
 
 def check_target(target: Path, sources: Iterable[Path]) -> None:
@@ -96,10 +111,24 @@ def _as_text(frame: pl.DataFrame) -> Iterator[pl.Series]:
         yield column.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
 
 
+def _for_spreadsheet(name: str) -> pl.Expr:
+    """A leading apostrophe makes a spreadsheet show a user's text as text, and not run it."""
+    text = pl.col(name)
+    return (
+        pl.when(text.str.contains(_FORMULA) & ~text.str.contains(_PLAIN_NUMBER))
+        .then("'" + text)
+        .otherwise(text)
+        .alias(name)
+    )
+
+
+def from_spreadsheet(cell: str) -> str:
+    """Without that apostrophe, so that a table of ours can be read back."""
+    return cell[1:] if cell[:1] == "'" and re.match(_FORMULA, cell[1:]) else cell
+
+
 def _write_csv(frames: Iterable[pl.DataFrame], file: IO[bytes] | Any) -> None:
-    sensor = pl.col("sensor_id")
-    # A leading apostrophe makes a spreadsheet show the id as text and not run it.
-    risky = sensor.str.contains(_FORMULA) & ~sensor.str.contains(_PLAIN_NUMBER)
-    safe = pl.when(risky).then("'" + sensor).otherwise(sensor).alias("sensor_id")
     for n, frame in enumerate(frames):
-        file.write(frame.with_columns(safe, *_as_text(frame)).write_csv(include_header=not n).encode())
+        texts = [name for name, kind in frame.schema.items() if kind == pl.String and name not in ("source", "method")]
+        frame = frame.with_columns(*map(_for_spreadsheet, texts), *_as_text(frame))
+        file.write(frame.write_csv(include_header=not n).encode())

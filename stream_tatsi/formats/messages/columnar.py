@@ -14,6 +14,7 @@ from pydantic_core import from_json
 from stream_tatsi.engine.readings import DecodedReading, Deliveries, as_counts, as_speeds, unweighted
 from stream_tatsi.engine.time.times import epoch_ms, numbers_ms
 from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of, number_in
+from stream_tatsi.formats.messages.fields import REPLACE, is_yes
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.formats.messages.scanner import NO_TOKEN, Found, Keys, TokenTable, scan
@@ -22,11 +23,12 @@ from stream_tatsi.settings import InputSettings
 from stream_tatsi.settings.types import each
 
 _SHORTEST_ITEM = len('{"":},')  # that the scanner may take for one
-_SENSOR, _TIME, _SPEED, _COUNT, _LANE, _OTHER = range(6)
+_SENSOR, _TIME, _SPEED, _COUNT, _LANE, _REPLACE, _OTHER = range(7)
 
 
 def _keys(rules: InputSettings) -> Keys:
-    wanted = each(rules.sensor_field)[0], rules.time_field, rules.speed_field, rules.count_field, rules.lane_field
+    sensor = each(rules.sensor_field)[0]
+    wanted = sensor, rules.time_field, rules.speed_field, rules.count_field, rules.lane_field, REPLACE
     names = np.array([(name or "").encode() + b"." for name in wanted])
     lengths = np.array([len(name.encode()) if name else 2**62 for name in wanted])
     are_numbers = np.isin(range(_OTHER + 1), [_TIME, _SPEED, _COUNT])
@@ -45,7 +47,7 @@ class ColumnarDecoder:
     def suits(rules: InputSettings) -> bool:
         """Whether a reading may be one flat object."""
         names = [*each(rules.sensor_field), rules.time_field, rules.speed_field]
-        names += filter(None, [rules.count_field, rules.lane_field])
+        names += filter(None, [rules.count_field, rules.lane_field, REPLACE])
         is_flat = len(each(rules.sensor_field)) == 1 and len(set(names)) == len(names) and "." not in "".join(names)
         elsewhere = rules.readings_field or rules.sensor_from_key or rules.time_from_record or rules.valid_when
         return rules.format == "json" and is_flat and not elsewhere and rules.decimal_scale is None
@@ -118,6 +120,8 @@ class ColumnarDecoder:
 
     def _meaning(self, field: int, value: Any) -> float:
         """NaN for whatever the `Decoder` should look at."""
+        if field == _REPLACE:
+            return is_yes(value)
         if field == _LANE:
             return lane_of(value) if type(value) in (str, int) else math.nan
         if type(value) is str:
@@ -127,7 +131,7 @@ class ColumnarDecoder:
             return math.nan
         return epoch_ms(float(value)) if field == _TIME else float(value)
 
-    def _columns(self, found: Found) -> tuple[tuple[Array, Array, Array, Array, Array], Bools]:
+    def _columns(self, found: Found) -> tuple[tuple[Array, Array, Array, Array, Array, Bools], Bools]:
         """The fields of `Readings`, and for which of the items they hold."""
 
         def column(field: int) -> Array:
@@ -147,4 +151,5 @@ class ColumnarDecoder:
             plain &= np.isfinite(labels := column(_LANE))
             lanes = np.where(plain, labels, 0).astype(np.uint16)
         times = np.where(plain, times, 0).clip(-(2.0**52), 2.0**52).astype(np.int64)
-        return (self._ids.take(sensors), times, as_speeds(speeds), counts, lanes), plain
+        replaces = self._meanings.take(found.tokens[:, _REPLACE]) == 1
+        return (self._ids.take(sensors), times, as_speeds(speeds), counts, lanes, replaces), plain

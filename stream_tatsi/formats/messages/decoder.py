@@ -17,7 +17,7 @@ from stream_tatsi.engine.readings import DecodedReading, lane_number
 from stream_tatsi.engine.time.slots import EPOCH, to_ms
 from stream_tatsi.engine.time.times import epoch_ms
 from stream_tatsi.formats.messages.decimals import in_envelope
-from stream_tatsi.formats.messages.fields import ABSENT, Fields, Place
+from stream_tatsi.formats.messages.fields import ABSENT, REPLACE, Fields, Place, is_yes
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.framed.wire import Unframer, is_framed
 from stream_tatsi.formats.messages.record import Unreadable
@@ -117,7 +117,7 @@ class Decoder:
     ) -> None:
         """Append the readings of the message's item number `at`, and what is wrong with them."""
         item, key, record_ms, offset = found[0], message.key, message.record_ms, message.offset
-        if self._fields.are_standard and type(item) is dict and "speed" in item:
+        if self._fields.are_standard and type(item) is dict and "speed" in item and REPLACE not in item:
             try:
                 return readings.append(self._reading(item, record_ms, offset))
             except BadMessageError:
@@ -246,7 +246,8 @@ class Decoder:
         if count == 0 or is_null or not self._fields.are_valid(place):
             fields["speed"] = -1  # no reading, whatever stood there
         reading = self._reading(fields, record_ms, offset)
-        return DecodedReading(*reading[:5], count, 0 if lane is None else lane_of(lane))
+        replaces = any(type(part) is dict and is_yes(part.get(REPLACE)) for part in place.objects)
+        return DecodedReading(*reading[:5], count, 0 if lane is None else lane_of(lane), replaces)
 
     def _count(self, count: Any) -> float:
         if count is None or count == "":

@@ -33,6 +33,10 @@ def reading_text(sensor: str, moment: str, speed: object) -> str:
     return f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}","speed":{speed}}}'
 
 
+def correction_text(sensor: str, moment: str, speed: object) -> str:
+    return reading_text(sensor, moment, speed)[:-1] + ',"replace":true}'
+
+
 def lanes_text(sensor: str, moment: str, lanes: Iterable[tuple[int, object, object]]) -> str:
     """From each lane's number, count and speed."""
     parts = ",".join(f'{{"lane":{lane},"count":{count},"speed":{speed}}}' for lane, count, speed in lanes)

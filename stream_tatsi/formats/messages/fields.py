@@ -10,7 +10,13 @@ from stream_tatsi.settings import InputSettings
 from stream_tatsi.settings.types import each
 
 ABSENT = object()
+REPLACE = "replace"  # the field that marks a correction
 _FEW_KEYS, _LONGEST_TEXT = 16, 4096  # the second is the most that `input.max_id_length` allows
+
+
+def is_yes(value: Any) -> bool:
+    """Databases and spreadsheets have their own ways of writing true."""
+    return value in (1, "1", "true", "True", "TRUE")
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, TypeAda
 from typing_extensions import TypedDict
 
 _Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+_Replace = Annotated[Any, Field(description="True for a correction, which takes the place of what its cell held.")]
 
 
 class InputReading(TypedDict):
@@ -15,6 +16,7 @@ class InputReading(TypedDict):
     sensor_id: Annotated[StrictStr | StrictInt, Field(description="Kept as text.")]
     timestamp: Annotated[StrictStr | _Number, Field(description="RFC 3339, or epoch seconds to nanoseconds.")]
     speed: Annotated[_Number | StrictStr, Field(description="A number, or a string that holds one.")]
+    replace: NotRequired[_Replace]
 
 
 class InputLane(TypedDict):
@@ -31,6 +33,7 @@ class InputLanes(TypedDict):
     sensor_id: StrictStr | StrictInt
     timestamp: StrictStr | _Number
     lanes: Annotated[list[InputLane], Field(min_length=1)]
+    replace: NotRequired[_Replace]
 
 
 class _Message(BaseModel):
@@ -83,6 +86,21 @@ class Readings(_Message):
     """Several readings in one message."""
 
     readings: list[Reading]
+
+
+class Correction(_Message):
+    """A speed that takes the place of what its cell held."""
+
+    sensor_id: str
+    timestamp: datetime
+    speed: float
+    replace: bool
+
+
+class Corrections(_Message):
+    """Several corrections in one message."""
+
+    readings: list[Correction]
 
 
 class DeadLetter(_Message):

@@ -182,7 +182,7 @@ def _from_end(
 
 
 @inner
-def _lasting(row: Floats, gap: int, hours: float) -> float:
+def lasting(row: Floats, gap: int, hours: float) -> float:
     """The share of a miss that is still there `gap` slots on, before any training."""
     noise = min((row[c.STEP] / row[c.SPREAD]) ** 2 / 2, 0.6)
     return float((1 - noise) * np.exp(-min((gap - 1) * hours / 0.9, 30)))
@@ -197,7 +197,7 @@ def _bias(end: Floats, gap: int, hours: float) -> float:
 @inner
 def live_row(row: Floats, end: Floats, gap: int, dark: bool, hours: float, ten: float, out: Floats) -> float:
     """Fill `out`, and return the first guess."""
-    share = _lasting(row, gap, hours)
+    share = lasting(row, gap, hours)
     guess = row[c.BLEND] + share * (end[e.SPEED] - end[c.BLEND]) + (1 - share) * _bias(end, gap, hours)
     cues = out[LIVE_TERMS:]
     _own(row, dark, guess, ten, out, cues)
@@ -211,7 +211,7 @@ def bridge_row(
     hours: float, ten: float, out: Floats,
 ) -> float:  # fmt: skip
     """As `live_row`, for a cell `since` slots after one reading and `until` slots before the next."""
-    left, right = _lasting(row, since, hours), _lasting(row, until, hours)
+    left, right = lasting(row, since, hours), lasting(row, until, hours)
     apart = 1 - (left * right) ** 2  # weights of an Ornstein-Uhlenbeck bridge
     left, right = left * (1 - right * right) / apart, right * (1 - left * left) / apart
     guess = row[c.BLEND] + (1 - left - right) * _bias(before, since, hours)

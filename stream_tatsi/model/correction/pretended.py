@@ -28,6 +28,10 @@ class Observations(NamedTuple):
     def pick(self, which: np.ndarray | slice) -> "Observations":
         return Observations(self.rows[which], self.slots[which], self.speeds[which])
 
+    @classmethod
+    def joined(cls, parts: list["Observations"]) -> "Observations":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Ends(NamedTuple):
     """Every sensor's true gap end, and its stale copies."""

@@ -184,6 +184,12 @@ def remember_late(rows: Ints, ages: Ints, speeds: Floats, contexts: Floats, hour
         _count_in(speeds[n], i, hours, memory)
 
 
+def forget_readings(rows: Ints, memory: Floats) -> None:
+    for kind in (_RESIDUAL, _SLOW, _SIGNAL, _TRUST, _JUMP_TRUST, _COUNT):
+        memory[kind, rows] = 0
+    memory[_AGE, rows] = _NEVER
+
+
 def with_rows(memory: Floats | None, rows: Array, sensors: int) -> Floats:
     """A memory with room for `sensors`, in which these rows are blank."""
     result = resized(np.zeros((MEMORY_ROWS, 0), np.float32) if memory is None else memory, sensors, 0, axis=1)

@@ -86,7 +86,7 @@ class Demo:
             settings = self._settings(stack.enter_context(embedded_broker(folder / "broker")), folder / "state")
             self.stream = replace(self.stream, settings=settings)
             history = replace(self._history, settings=settings) if len(self._history) else None
-            daemon = Daemon(settings, Cluster(settings.kafka), Runtime(), history)
+            daemon = Daemon(settings, Cluster(settings.kafka), Runtime(), None if history is None else lambda: history)
             job = stack.enter_context(ThreadPoolExecutor(1)).submit(daemon.run)
             stack.callback(daemon.liveness.stop)
             yield daemon, job

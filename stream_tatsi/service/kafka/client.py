@@ -1,12 +1,13 @@
 """The interface on kafka-python: connecting, and the clients that join no group."""
 
 import threading
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
 from kafka.admin import ConfigResource
 from kafka.net.selector import NetworkSelector
 
@@ -15,7 +16,7 @@ from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.service.kafka.assignor import ShardAssignor
 from stream_tatsi.service.kafka.faults import causes, refusal_to_connect, trying_to
 from stream_tatsi.service.kafka.group import ClientGroup
-from stream_tatsi.service.kafka.interface import DeniedError, Topic, UnreachableError
+from stream_tatsi.service.kafka.interface import Committed, DeniedError, Topic, UnreachableError
 from stream_tatsi.service.kafka.options import signing_in, users_options
 from stream_tatsi.service.kafka.private.batch_reads import unpack_within_bounds
 from stream_tatsi.service.kafka.private.mends import built
@@ -26,6 +27,7 @@ from stream_tatsi.service.remote.tokens import NoTokenError, Tokens
 from stream_tatsi.settings import KafkaSettings
 
 _ASK_MS = 5000  # for one question to the broker
+_NO_COORDINATOR = errors.CoordinatorNotAvailableError, errors.CoordinatorLoadInProgressError, errors.NotCoordinatorError
 _LONGEST = 64 * 2**20  # the most that `input.max_message_bytes` allows
 
 mend_reads()
@@ -66,6 +68,33 @@ class ClientAdmin:
                 self._client.describe_configs(asked, config_filter="all")["topic"][name]["cleanup.policy"]["value"]
             )
         return None
+
+    def members(self, group: str) -> list[str]:
+        with trying_to(f"describe the group {group}"):
+            found = self._asking_coordinator(lambda: self._client.describe_groups([group])[group])
+            return [member["client_host"].lstrip("/") for member in found["members"]]
+
+    def committed(self, group: str, topic: str) -> dict[int, Committed]:
+        with trying_to(f"give the offsets of the group {group}"):
+            found = self._asking_coordinator(lambda: self._client.list_group_offsets(group)[group])
+        own = {place.partition: mark for place, mark in found.items() if place.topic == topic and mark.offset >= 0}
+        return {partition: Committed(mark.offset, mark.metadata or "") for partition, mark in own.items()}
+
+    def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
+        marks = {TopicPartition(topic, p): OffsetAndMetadata(offset, note, -1) for p, (offset, note) in offsets.items()}
+        with trying_to(f"set the offsets of the group {group}, which must have no members"):
+            for error in self._asking_coordinator(lambda: self._client.alter_group_offsets(group, marks)).values():
+                if error is not errors.NoError:
+                    raise error
+
+    @staticmethod
+    def _asking_coordinator(ask: Callable[[], Any]) -> Any:
+        """A new cluster takes a moment to have one."""
+        for _ in range(40):
+            with suppress(*_NO_COORDINATOR):
+                return ask()
+            time.sleep(0.25)
+        return ask()
 
     def close(self) -> None:
         with suppress(Exception):

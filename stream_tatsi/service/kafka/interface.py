@@ -55,6 +55,13 @@ class Admin(Protocol):
     def cleanup_policy(self, name: str) -> str | None:
         """None when this user may not ask."""
 
+    def members(self, group: str) -> list[str]:
+        """Their hosts."""
+
+    def committed(self, group: str, topic: str) -> dict[int, Committed]: ...
+    def commit(self, group: str, topic: str, offsets: Mapping[int, Committed]) -> None:
+        """The broker refuses it while the group has members."""
+
     def close(self) -> None: ...
 
 

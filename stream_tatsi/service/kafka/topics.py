@@ -1,15 +1,25 @@
 """Finding topics, and making them where that is wanted."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from stream_tatsi.errors import SettingsError
-from stream_tatsi.service.kafka.interface import Admin, DeniedError, Kafka, RefusedError, Topic
+from stream_tatsi.formats.messages.record import Record
+from stream_tatsi.service.kafka.interface import (
+    Admin,
+    DeniedError,
+    Kafka,
+    Reader,
+    RefusedError,
+    Topic,
+    UnavailableError,
+)
 from stream_tatsi.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 
 _USUAL_REPLICAS = 3
+PATIENCE = 10.0  # seconds without an answer
 
 Sleep = Callable[[float], None]
 
@@ -20,6 +30,30 @@ class MissingTopicError(SettingsError):
 
 def own_topics(settings: KafkaSettings) -> list[str]:
     return [settings.input_topic, settings.output_topic, settings.dead_letter_topic]
+
+
+def group_topic(settings: KafkaSettings, ending: str) -> str:
+    return "".join(c if c.isascii() and (c.isalnum() or c in "._-") else "_" for c in settings.group_id) + ending
+
+
+def notices_topic(settings: KafkaSettings) -> str:
+    return settings.notices_topic or group_topic(settings, ".notices")
+
+
+def scan(
+    reader: Reader, topic: str, partition: int, start: int, end: int, now: Callable[[], float]
+) -> Iterator[Record]:
+    """The records from `start` up to `end`."""
+    if start >= end:
+        return
+    reader.seek(topic, {partition: start})
+    heard = now()
+    while reader.position(partition) < end:
+        if records := reader.poll(0.2):
+            yield from (record for record in records if record.offset < end)
+            heard = now()
+        elif now() - heard > PATIENCE:
+            raise UnavailableError(f"Kafka has given nothing from the topic {topic} for {PATIENCE:.0f}s.")
 
 
 def create(

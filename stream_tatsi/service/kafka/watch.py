@@ -24,9 +24,13 @@ class _Answer(NamedTuple):
 class BrokerWatch:
     """Runs in the background, on connections of its own, which it makes anew after any failure."""
 
-    def __init__(self, kafka: Kafka, runtime: Runtime, input_topic: str, topics: dict[str, Topic]) -> None:
+    def __init__(
+        self, kafka: Kafka, runtime: Runtime, input_topic: str, topics: dict[str, Topic], optional: str
+    ) -> None:
         self._kafka, self._runtime, self._input, self._topics = kafka, runtime, input_topic, topics
         self._partitions: list[int] = []
+        self._optional = optional
+        self.optional: tuple[float, Topic | None] | None = None  # when that topic was last asked about, and the answer
         self._answer: _Answer | None = None
         self._turned, self._closing = runtime.now(), False
         self._suspected: str | None = None
@@ -82,7 +86,8 @@ class BrokerWatch:
             asked = self._turned = self._runtime.now()
             partitions = self._partitions
             if described is None or self._suspected or asked - described >= _TOPICS_EVERY:
-                self._compare(admin.describe(list(self._topics)))
+                self._compare(found := admin.describe([*self._topics, self._optional]))
+                self.optional = asked, found[self._optional]
                 described = self._described = asked
             if not self._suspected:
                 self._answer = _Answer(asked, reader.ends(self._input, partitions) if partitions else {})

@@ -28,6 +28,7 @@ class MemberView(NamedTuple):
     assigned: list[str] | None  # None until the group has been joined
     shards: list[ShardView]
     misplaced: dict[str, int]
+    has_notices: bool  # whether the last look at their topic succeeded
 
 
 class Board:

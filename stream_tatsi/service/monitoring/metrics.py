@@ -26,11 +26,14 @@ MEMBER_GAUGES = {
     "shards_in_group": "Shards that the whole group should hold.",
     "state_topic_in_use": "1 when checkpoints also go to Kafka.",
     "state_topic_wanted": "1 when the settings say that they should.",
+    "notices_current": "0 while the topic of the sensor list and notices cannot be read.",
     "ready": "1 when `/readyz` answers 200.",
     "slot_seconds": "The length of a slot.",
 }
 SHARD_GAUGES = {
     "sensors": "Sensors that get estimates.",
+    "listed_sensors": "Entries in the sensor list.",
+    "notices": "Notices, whatever their dates.",
     "silent_sensors": "Sensors without a reading for 30 minutes, and for twice the time between readings.",
     "stuck_sensors": "Sensors screened out for repeating one value.",
     "wrong_clock_sensors": "Sensors whose times have been far from the others' for a while.",
@@ -67,7 +70,7 @@ class _Gauges(Collector):
             values = {(shard["shard"],): shard[name] for shard in shards}
             yield _family(name, text, ["shard"], values)
         counts = {(shard["shard"], name): count for shard in shards for name, count in shard["statuses"].items()}
-        text = "Sensors that are `ok`, `silent`, `stuck`, `noisy`, `shifted` or `clock off`."
+        text = "Sensors by their [status](health.md)."
         yield _family("status_sensors", text, ["shard", "status"], counts)
         lags = {(partition,): lag for shard in shards for partition, lag in shard["lag"].items()}
         yield _family("consumer_lag", "Messages not yet read.", ["partition"], lags)
@@ -126,7 +129,11 @@ class Metrics:
         self.screened = self._counter(
             "screened_readings",
             "Accepted or late readings that were then kept out of the model.",
-            reason=["repeat", "stuck", "spike", "noisy", "superseded"],
+            reason=["repeat", "stuck", "spike", "noisy", "superseded", "ignored"],
+        )
+        self.corrections = self._counter("corrections", "Cells that a reading marked `replace` has taken over.")
+        self.conflicts = self._counter(
+            "conflicting_readings", "Readings that differ from another with the same sensor, lane and time."
         )
         self.estimates = self._counter("estimates", "Imputed values published, revisions included.", method=methods)
         self.observed = self._counter("observed_values", "Observed values published.")
@@ -173,6 +180,8 @@ class Metrics:
         for seconds in report.refit_seconds:
             self.refit_seconds.observe(seconds)
         self.skipped_slots.inc(report.skipped_slots)
+        self.corrections.inc(report.corrections)
+        self.conflicts.inc(report.conflicts)
 
     def count_checkpoints(self, counts: collections.Counter[tuple[str, str]]) -> None:
         for (kind, store), count in counts.items():

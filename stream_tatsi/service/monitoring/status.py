@@ -20,7 +20,7 @@ from stream_tatsi.settings.types import show_duration
 PAGE_ROWS = 48
 _MOST_COLUMNS = 1440
 _LISTED = 20
-_FAULTS = SensorStatus.STUCK, SensorStatus.NOISY, SensorStatus.SHIFTED, SensorStatus.CLOCK_OFF
+_FAULTS = [status for status in SensorStatus if status not in (SensorStatus.OK, SensorStatus.SILENT)]
 _LOCK_WAIT, _BRIEF_REBALANCE = 1.0, 5.0  # seconds
 
 Document = dict[str, Any]
@@ -35,9 +35,11 @@ def _wrong_clocks(shard: ShardView) -> dict[str, WrongClock]:
     return {sensor: WrongClock(*found) for clock in clocks for sensor, found in clock.wrong_clocks().items()}
 
 
-def _shown(finding: Finding) -> Document:
+def _shown(finding: Finding, engine: Engine) -> Document:
+    """With its entry in the sensor list, if it has one."""
     since = None if finding.since is None else show_ms(finding.since)
-    return finding._asdict() | {"status": finding.status.label, "since": since}
+    station = engine.registrar.register.places.get(finding.sensor_id)
+    return (station._asdict() if station else {}) | finding._asdict() | {"status": finding.status.label, "since": since}
 
 
 def _today(engine: Engine, rows: Array) -> tuple[Document, Floats, Floats]:
@@ -53,6 +55,9 @@ def _today(engine: Engine, rows: Array) -> tuple[Document, Floats, Floats]:
         readings[present] = day.speeds[::stride, rows[present]].T
         if day.estimates is not None:
             estimates[present] = day.estimates[::stride, rows[present]].transpose(1, 0, 2)
+    slots = grid.first_slot(number) + stride * np.arange(readings.shape[1])
+    ignored = engine.registrar.effects.ignored.cover(rows.repeat(len(slots)), np.tile(slots, len(rows)))
+    readings[ignored.reshape(readings.shape)] = np.nan
     estimates[~np.isnan(readings) | ~estimates.any(axis=2)] = np.nan
     axis = {
         "day": str(np.datetime64("0001-01-01") + number - 1),
@@ -118,6 +123,7 @@ class Status:
             "shards_held": len(shards),
             "shards_in_group": board.shards_in_group,
             "state_topic_in_use": bool(board.courier and board.courier.working),
+            "notices_current": member is None or member.has_notices,
             "state_topic_wanted": settings.state.in_kafka,
             "publish_age_seconds": {name: now - at for name, (_, at) in board.published.items()},
             "shards": [shard for shard in described if shard is not None],
@@ -150,24 +156,25 @@ class Status:
     def _look_inside(self, shard: ShardView) -> Document:
         engine, clocks = shard.engine, shard.watermark.clocks.values()
         seconds, last, watermark = engine.grid.slot_ms / 1000, (engine.open_slot or 1) - 1, shard.watermark.time
-        gaps, active = last - engine.roster.last_heard, engine.roster.active
-        silent = np.flatnonzero(active & (gaps >= engine.silent_after))
+        gaps, (active, by_road) = last - engine.roster.last_heard, engine.registrar.estimated(last)
+        health = Health(engine, wrong_clocks := _wrong_clocks(shard))
+        silent = np.flatnonzero(active & (gaps >= engine.silent_after) & (health.statuses != SensorStatus.IGNORED))
         stuck = np.flatnonzero(active & engine.screen.records["is_stuck"])
         longest = silent[np.argsort(-gaps[silent], kind="stable")[:_LISTED]]
         factors, fitted_at = engine.model.fitted.factors, engine.refits.fitted_at or engine.refits.born
-        believed = engine.model.last_reading == last
+        believed = engine.registrar.silent_since(np.flatnonzero(active), last) > last
         late, readings = np.sum([clock.lateness() for clock in clocks], axis=0).tolist()
-        wrong_clocks = _wrong_clocks(shard)
         wrong = sorted(wrong_clocks.items(), key=lambda entry: -abs(entry[1].error))
-        health = Health(engine, wrong_clocks)
         return {
             "last_slot": show_ms(engine.grid.start_of(last)) if engine.open_slot else None,
             "watermark": None if watermark is None else watermark / 1000,
-            "sensors": int(active.sum()),
+            "sensors": int((active | by_road).sum()),
+            "listed_sensors": len(engine.registrar.register.stations),
+            "notices": len(engine.registrar.register.notices),
             "silent_sensors": len(silent),
             "stuck_sensors": len(stuck),
             "wrong_clock_sensors": len(wrong),
-            "observed_ratio": float(believed[active].mean()) if active.any() else None,
+            "observed_ratio": float(believed.mean()) if active.any() else None,
             "late_ratio": late / readings if readings else None,
             "waiting_readings": engine.intake.size + shard.watermark.waiting,
             "feed_silence_seconds": max(int(gaps.min()), 0) * seconds if engine.last_heard >= 0 and len(gaps) else None,
@@ -181,7 +188,7 @@ class Status:
             "stuck": engine.roster.ids[stuck[:_LISTED]].tolist(),
             "wrong_clocks": [{"sensor_id": sensor, "seconds": clock.error / 1000} for sensor, clock in wrong[:_LISTED]],
             "statuses": health.counts(),
-            "faults": [_shown(finding) for finding in health.findings(_FAULTS, _LISTED)],
+            "faults": [_shown(finding, engine) for finding in health.findings(_FAULTS, _LISTED)],
         }
 
     def _shards(self, name: str | None) -> list[ShardView]:
@@ -193,7 +200,7 @@ class Status:
         for shard in self._shards(shard_name):
             engine = shard.engine
             with shard.lock:
-                rows = np.flatnonzero(engine.roster.active)
+                rows = np.flatnonzero(np.logical_or(*engine.registrar.estimated((engine.open_slot or 1) - 1)))
                 ids = engine.roster.ids[rows].tolist()
             found = [entry for entry in zip(ids, rows.tolist(), strict=True) if search.lower() in entry[0].lower()]
             found.sort(key=lambda entry: (len(entry[0]) if entry[0].isdecimal() else 1_000_000, entry[0]))
@@ -219,7 +226,7 @@ class Status:
         for shard in (shards := self._shards(shard_name)):
             with shard.lock:
                 health = Health(shard.engine, _wrong_clocks(shard)).kept()
-            found += (_shown(finding) | {"shard": shard.name} for finding in health.findings(wanted))
+            found += (_shown(finding, shard.engine) | {"shard": shard.name} for finding in health.findings(wanted))
         return {"sensors": found} if shards or shard_name is None else None
 
     def sensor(self, sensor: str) -> Document | None:
@@ -233,7 +240,7 @@ class Status:
             return {
                 **axis,
                 "shard": shard.name,
-                **_shown(finding),
+                **_shown(finding, shard.engine),
                 "readings": _numbers(readings[0]),
                 **series,
             }

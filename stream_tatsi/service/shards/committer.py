@@ -59,6 +59,7 @@ class Committer:
     def commit(self) -> bool:
         course, journal = self._course, self._journal
         journal.floor = max(journal.floor, course.shard.engine.ledger.floor)
+        journal.edition = course.shard.engine.registrar.register.edition
         if self._delivery.is_atomic and not course.is_quiet and not course.is_lost:
             journal.advance(*course.place)
         elif self._delivery.is_atomic:

@@ -106,12 +106,26 @@ class Course:
         if (shard.engine.open_slot or 0) < (entry.open_slot or 0) and self.last_slot != entry.open_slot:
             return False  # it had stopped only to turn from quiet work to new
         if shard.engine.open_slot != entry.open_slot:
-            log.warning("Shard %s: repeating the work since its checkpoint has gone another way", shard.name)
-            self.decided, self._published = LOST_TRACK, _Published(self.journal.open_slot or 0, 0)
-            return False
-        shard.carry_out(entry.decision, self.is_quiet)
+            return self._lose_track("repeating the work since its checkpoint has gone another way")
+        if entry.decision.act not in (Act.REGISTER, Act.INHERIT):
+            shard.carry_out(entry.decision, self.is_quiet)
+        elif (found := self._decider.named_by(entry.decision)) is not None:
+            shard.take_up(found)
+        else:
+            return self._decider.has_looked and self._lose_track("the notices that it went by cannot be read")
         self.decided += 1
         return True
+
+    def _lose_track(self, reason: str) -> bool:
+        log.warning("Shard %s: %s", self.shard.name, reason)
+        self.decided, self._published = LOST_TRACK, _Published(self.journal.open_slot or 0, 0)
+        return False
+
+    def heed_notices(self) -> bool:
+        """Add a decision to the journal if they have changed, once no earlier owner can have gone further."""
+        if decision := self._decider.from_notices() if self.is_settled and not self.is_lost else None:
+            self.journal.add(Entry(dict(self.shard.offsets), self.shard.engine.open_slot, decision))
+        return decision is not None
 
     def decide(self, lags: Mapping[int, int] | None) -> bool:
         """Add a decision to the journal, if one is due. Returns whether it did."""

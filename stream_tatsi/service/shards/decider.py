@@ -6,7 +6,10 @@ from collections.abc import Mapping
 
 from stream_tatsi.engine.decisions import Act, Decision
 from stream_tatsi.engine.refits import Pending
+from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.time.referee import SETTLE, Referee, Situation
+from stream_tatsi.service.register.follower import Follower
+from stream_tatsi.service.register.log import History
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.shards.shard import Shard
 from stream_tatsi.settings import Settings
@@ -21,13 +24,47 @@ _SPARE_SLOTS = 1.01  # a refit's slot of adoption closes one after its allowance
 class Decider:
     """The referee's decisions about time, and those about refits, late readings, new partitions and moved sensors."""
 
-    def __init__(self, settings: Settings, shard: Shard, partitions: list[int], runtime: Runtime) -> None:
+    def __init__(
+        self, settings: Settings, shard: Shard, partitions: list[int], follower: Follower, runtime: Runtime
+    ) -> None:
         self._settings, self._shard, self._partitions, self._runtime = settings, shard, partitions, runtime
         self._referee, self._clocks = Referee(settings, shard.watermark), len(shard.watermark.clocks)
         self._refit: tuple[Pending | None, float] = None, 0.0  # the one in flight, and since when
         self._read = sum(shard.offsets.values()), -math.inf  # the sum of the offsets, and since when
         self._complaint: str | None = None  # what was last said of the feed's standing still
         self.moved: dict[str, int] = {}  # sensors to leave to other shards, and the slot of each one's last reading
+        self.adopted: list[str] = []  # listed stations that no shard has, and that belong here
+        self._follower, self._loaded_at = follower, runtime.now()
+        self._asked = 0, 0  # for histories: how many the log had, and how many sensors the shard
+
+    def from_notices(self) -> Decision | None:
+        """A newer edition of the register, or a history that the shard has been waiting for."""
+        changes, engine = self._follower.log, self._shard.engine
+        register, latest = engine.registrar.register, changes.latest.edition
+        # One that our log lacks may be newer than it, unless we have read on since the shard came to us.
+        is_older = (
+            not register.edition or register.edition in changes.changes or self._follower.read_at > self._loaded_at
+        )
+        if latest and latest != register.edition and is_older:
+            return Decision(Act.REGISTER, [], latest)
+        if changes.histories and self._asked != (now := (len(changes.histories), len(engine.roster.rows))):
+            rows = engine.roster.rows
+            for old, *_, new, _ in register.renames if engine.roster.room and engine.open_slot is not None else ():
+                if old in changes.histories and old not in rows and new in rows:
+                    return Decision(Act.INHERIT, [], changes.histories[old])
+            self._asked = now
+        return None
+
+    def named_by(self, decision: Decision) -> Register | History | None:
+        changes = self._follower.log
+        if decision.act == Act.REGISTER:
+            return changes.as_of(decision.value)
+        return change.history if (change := changes.changes.get(decision.value)) else None
+
+    @property
+    def has_looked(self) -> bool:
+        """At the notices topic, or has tried to, since the shard came to us."""
+        return self._follower.tried_at > self._loaded_at
 
     @property
     def idle(self) -> int:
@@ -36,7 +73,7 @@ class Decider:
     @property
     def patience(self) -> float:
         """Seconds in which, unless a record comes, there will be nothing to decide."""
-        if self.moved or self._shard.engine.has_preview:
+        if self.moved or self.adopted or self._shard.engine.has_preview:
             return 0
         return self._referee.patience(int(self._runtime.wall() * 1000))
 
@@ -68,6 +105,10 @@ class Decider:
             named = {sensor: self.moved.pop(sensor) for sensor in list(self.moved)[:_NAMED_AT_ONCE]}
             rows = shard.engine.roster.locate(list(named))
             return Decision(Act.LEAVE, [], max(named.values()), rows[rows >= 0].tolist())
+        if self.adopted:
+            some, self.adopted = set(self.adopted[:_NAMED_AT_ONCE]), self.adopted[_NAMED_AT_ONCE:]
+            listed = enumerate(shard.engine.registrar.register.places)
+            return Decision(Act.ADOPT, [], 0, [place for place, sensor in listed if sensor in some])
         return Decision(Act.PREVIEW, []) if shard.engine.has_preview and now - self._read[1] >= SETTLE else None
 
     def _report_standstill(self, unread_for: float) -> None:

@@ -7,8 +7,10 @@ is repeated, because work that the journal says was published is done again quie
 
 from collections.abc import Mapping
 
+from stream_tatsi.engine.decisions import Act
 from stream_tatsi.service.kafka.interface import Group
 from stream_tatsi.service.monitoring.board import ShardView
+from stream_tatsi.service.register.follower import Follower
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.shards.committer import Committer
 from stream_tatsi.service.shards.course import Course
@@ -24,10 +26,10 @@ from stream_tatsi.settings import Settings
 class Ownership:
     def __init__(
         self, recovery: Recovery, settings: Settings, group: Group, checkpoints: Checkpoints, delivery: Delivery,
-        runtime: Runtime,
+        follower: Follower, runtime: Runtime,
     ) -> None:  # fmt: skip
         self.shard, self.partitions, self._delivery = recovery.shard, sorted(recovery.journal.offsets), delivery
-        self.decider = Decider(settings, self.shard, self.partitions, runtime)
+        self.decider = Decider(settings, self.shard, self.partitions, follower, runtime)
         self.course = Course(recovery, self.decider)
         self.inbox = Inbox(self.course, group, settings.kafka.input_topic, runtime)
         self.committer = Committer(self.course, delivery, runtime)
@@ -42,6 +44,8 @@ class Ownership:
             saver.checkpoint()
             return
         # 2. Take records, and close slots, but no further than the next decision that is already in the journal.
+        # A change of the notices is one, and comes before all else.
+        committer.has_news |= course.heed_notices()
         self.inbox.hand_in()
         if ticking:
             self.inbox.pass_markers(ends)
@@ -55,7 +59,9 @@ class Ownership:
         # 4. Carry a decision out once the broker has it, and the shard stands where it stood then.
         if (entry := course.next_entry) is not None:
             if committer.is_accepted() and course.repeat(entry):
-                committer.has_news |= self.shard.engine.ledger.floor > course.journal.floor
+                committer.has_news |= (
+                    self.shard.engine.ledger.floor > course.journal.floor or entry.decision.act == Act.REGISTER
+                )
         # 5. Checkpoint when it is time.
         else:
             saver.tend()

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from stream_tatsi import __version__
-from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.decisions import Act
 from stream_tatsi.numerics.arrays import State
 from stream_tatsi.service.kafka.interface import Group, Topic
@@ -38,9 +37,9 @@ def fingerprint(settings: Settings) -> str:
     return hashlib.sha256(f"{__version__}{shaping}".encode()).hexdigest()[:12]
 
 
-def first_state(engine: Engine) -> State:
-    """A shard that has read nothing yet."""
-    return {"engine": engine.state(), "topic": None, "bookmark": Bookmark()._asdict()}
+def first_state() -> State:
+    """A shard that has no model, and has read nothing."""
+    return {"engine": None, "topic": None, "bookmark": Bookmark()._asdict()}
 
 
 @dataclass
@@ -65,14 +64,14 @@ def recover(
     if is_damaged := journal.is_damaged:
         log.warning("Shard %s: the journal in the metadata of the group's offsets cannot be read", name)
     if None not in (journal.topic, topic.identity) and journal.topic != topic.identity:
-        journal = Journal({}, owner=journal.owner, sequence=journal.sequence, floor=journal.floor)
+        journal = journal.kept_for_another_topic()
     original = [partition for partition, _ in journal.origin or () if partition in bounds] or partitions
 
     def restore(state: State) -> tuple[Shard, Bookmark]:
         shard = Shard(name, partitions if state["topic"] else original, settings, state, outlets)
         return shard, Bookmark(**state["bookmark"])
 
-    found = checkpoints.load(restore, journal.sequence if has_run else None)
+    found = checkpoints.load(restore, journal.sequence if has_run else None, journal.first_sequence)
     shard, bookmark = found or (Shard(name, original, settings, None, outlets), Bookmark())
     same_topic = None in (journal.topic, bookmark.topic) or journal.topic == bookmark.topic  # or owners count anew
     handed_over = bookmark.final > 0 and journal.owner in (0, bookmark.final) and same_topic
@@ -121,7 +120,7 @@ def _place(
         log.error("The topic %s has been recreated. Keeping the model, and reading it from the start.", name)
         recovery.recreated = True
         if journal.topic is None or journal.origin is not None:  # it tells of another topic, or of another model
-            recovery.journal = Journal({}, owner=journal.owner, sequence=journal.sequence, floor=journal.floor)
+            recovery.journal = journal.kept_for_another_topic()
         for partition, (first, _) in bounds.items():
             shard.offsets[partition] = first
         return "the input topic has been recreated"

@@ -13,6 +13,7 @@ from stream_tatsi.engine.estimates import Batch
 from stream_tatsi.engine.outcomes import Outcome
 from stream_tatsi.engine.readings import OFFSETS
 from stream_tatsi.engine.refits import Launch
+from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.rewind import go_back
 from stream_tatsi.engine.time.clock import Sorted
 from stream_tatsi.engine.time.slots import show_ms
@@ -24,6 +25,7 @@ from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.monitoring.metrics import Metrics
+from stream_tatsi.service.register.log import History
 from stream_tatsi.service.shards.dead_letters import DeadLetters, rejections_of
 from stream_tatsi.settings import Settings
 
@@ -54,20 +56,24 @@ class Shard:
     ) -> None:
         self.name, self._settings = name, settings
         self._outbox, self.metrics = outlets.outbox, outlets.metrics
-        self._codecs, self._throttle = outlets.codecs, Throttle(log)
+        self._codecs, self._throttle, self._seldom = outlets.codecs, Throttle(log), Throttle(log, 3600)
         self._dead_letters = DeadLetters(settings.kafka, outlets.outbox, outlets.metrics)
         self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
-        self.engine = (
-            Engine.restore(settings, state["engine"], outlets.refit) if state else Engine(settings, outlets.refit)
-        )
+        stored = state and state["engine"]
+        self.engine = Engine.restore(settings, stored, outlets.refit) if stored else Engine(settings, outlets.refit)
+        self.engine.registrar.holds_all_listed = settings.kafka.scope == "topic"
+        if state and "outranks" in state:  # left by a restore or a reset
+            self.engine.ledger.outrank(
+                state["outranks"]["floor"], self.engine.grid.slot_of(state["outranks"]["until"]) + 1
+            )
         self.offsets: dict[int, int] = {}  # the next to read
         self._late_from: dict[int, dict[int, int]] = {}  # by the slot in which they are due, and then by partition
         clocks = {}
         if state is not None and state["topic"] == settings.kafka.input_topic:
             self.offsets = {p: state["offsets"][str(p)] for p in partitions if str(p) in state["offsets"]}
-            self._dead_letters.restore(state["dead_letters"])
-            clocks = state["clocks"]
-            for slot, partition, offset in state["late_from"]:
+            if clocks := state["clocks"]:
+                self._dead_letters.restore(state["dead_letters"])
+            for slot, partition, offset in state["late_from"] if clocks else ():
                 self._late_from.setdefault(slot, {})[partition] = offset
         elif state is not None and state["topic"]:
             log.warning(
@@ -141,6 +147,18 @@ class Shard:
         if batch is not None:
             self._send(batch, quietly)
 
+    def take_up(self, found: Register | History) -> None:
+        """What a decision has named in the notices topic."""
+        engine = self.engine
+        with self.lock:
+            if isinstance(found, Register):
+                engine.tell(found)
+                log.info("Shard %s has taken up a change. It now has %s", self.name, found)
+            elif engine.open_slot is not None:
+                slots = engine.grid.slots_of(found.start + found.step * np.arange(len(speeds := found.speeds)))
+                engine.registrar.inherit(found.sensor_id, slots, speeds, engine.open_slot)
+                log.info("Shard %s: another shard has passed on the readings of %r", self.name, found.sensor_id)
+
     def publish(self, last_slot: int | None = None, quietly: bool = False) -> None:
         """Close some of the slots that are due, without opening any after `last_slot`."""
         if (time := self._time(last_slot)) is not None:
@@ -160,6 +178,9 @@ class Shard:
             self.metrics.time_corrections.inc()
         elif act == Act.LEAVE:
             engine.roster.leave(np.array(sensors, np.int64), value)
+        elif act == Act.ADOPT:
+            listed = list(engine.registrar.register.places)
+            engine.roster.enrol(listed[place] for place in sensors)
         elif act == Act.POSTPONE:
             engine.refits.postpone(value)
         elif act == Act.LOSE_TRACK:
@@ -227,6 +248,13 @@ class Shard:
         for slot in [slot for slot in self._late_from if slot < (engine.open_slot or 0)]:
             del self._late_from[slot]
         self.metrics.count_work(report := engine.take_report())
+        if report.conflicts and self._settings.input.same_time == "mean":
+            message = (
+                f"Shard {self.name}: {report.conflicts:,} readings differ from another with the same sensor, lane and "
+                'time, and were averaged with it. If they are corrections, mark them "replace": true or set '
+                'input.same_time = "replace". If they are lanes, set input.lane_field.'
+            )
+            self._seldom.log(logging.WARNING, "conflict", message)
         if report.skipped_slots:
             message = f"Shard {self.name}: passed over {report.skipped_slots:,} slots with no readings"
             self._throttle.log(logging.WARNING, "skip", message)

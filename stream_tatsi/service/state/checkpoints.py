@@ -54,15 +54,23 @@ class Checkpoints:
         taken, self._counts = self._counts, Counter()
         return taken
 
-    def exists(self) -> bool:
-        if self._disk.copies() or self._disk.damaged:
-            return True
-        return self._from_topic(lambda store: bool(store.copies()), _PATIENCE, claim=False) or False
+    def beginning(self) -> State | None:
+        """None if the shard has a model. Otherwise the manifest that a reset has left, or an empty one."""
+        manifests = [copy.manifest for copy in self._disk.copies()]
+        if not self._disk.damaged and all("blank" in manifest for manifest in manifests[-1:]):
+            manifests += (
+                self._from_topic(lambda store: [c.manifest for c in store.copies()], _PATIENCE, claim=False) or []
+            )
+        newest = max(manifests, key=lambda manifest: manifest["sequence"], default={})
+        return None if self._disk.damaged or (newest and "blank" not in newest) else newest
 
-    def load(self, restore: Callable[[State], Restored], newest: int | None) -> Restored | None:
-        """From the newest checkpoint that is whole; None without any. `newest` is the sequence that the group knows."""
-        copies = self._disk.copies()
-        on_disk = copies[-1].manifest["sequence"] if copies else -1
+    def load(self, restore: Callable[[State], Restored], newest: int | None, first: int = 0) -> Restored | None:
+        """From the newest checkpoint that is whole; None without any.
+
+        `newest` is the sequence that the group knows, and those before `first` are void.
+        """
+        copies = [copy for copy in self._disk.copies() if copy.manifest["sequence"] >= first]
+        on_disk = copies[-1].manifest["sequence"] if copies else first - 1
         self.sequence = max(on_disk, newest or 0) + _HEADROOM
         asked = bool(newest and on_disk >= newest)  # then the topic has nothing better, unless the disk is damaged
         # Kafka deletes the group's offsets with the input topic, so their absence does not prove a first start.
@@ -76,7 +84,9 @@ class Checkpoints:
                 self._disk.vouch_for(copy)
             except DamagedCheckpointError as error:
                 self._disk.condemn(copy.folder, error)
-                found = self._load_from_topic(restore, copies[-1].manifest["sequence"] if copies else -1, _PATIENCE)
+                found = self._load_from_topic(
+                    restore, copies[-1].manifest["sequence"] if copies else first - 1, _PATIENCE
+                )
         self._counts["damaged", "disk"] += self._disk.damaged
         if found is None and self._disk.damaged:
             raise StateError(
@@ -88,6 +98,8 @@ class Checkpoints:
         restored, self.restored, place = found
         self.sequence = max(self.sequence, self.restored + _HEADROOM)
         log.info("Shard %s: restored checkpoint %d from %s", self._shard, self.restored, place)
+        if on_disk < first and not self._directory.joinpath(f"shard-{self._shard}").exists():
+            log.info("An empty state directory does not start a shard afresh. `stream-tatsi state reset` does.")
         return restored
 
     def _load_from_topic(
@@ -122,10 +134,10 @@ class Checkpoints:
                     break
         return None
 
-    def seed(self, state: State) -> None:
+    def seed(self, state: State, sequence: int) -> None:
         """A starting point on disk, which any real checkpoint outranks."""
         try:
-            self._disk.save(self._encoder.encode(state, {"sequence": 0}))
+            self._disk.save(self._encoder.encode(state, {"sequence": sequence}))
         except OSError as error:
             raise StateError(f"Cannot write to {self._directory}: {error.strerror}.") from None
 

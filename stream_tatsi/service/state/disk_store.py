@@ -67,13 +67,19 @@ class DiskCopy:
     def __str__(self) -> str:
         return str(self.folder)
 
+    def fetcher(self) -> checkpoint.Fetch:
+        def fetch(name: str) -> bytes:
+            try:
+                return (self.folder / name).read_bytes()
+            except FileNotFoundError as error:
+                raise DamagedCheckpointError(f"{error.filename} is missing") from error
+            except OSError as error:
+                raise DamagedCheckpointError(f"{error.filename}: {error.strerror}") from error
+
+        return fetch
+
     def read(self) -> State:
-        try:
-            return checkpoint.decode(self.manifest, lambda name: (self.folder / name).read_bytes())
-        except FileNotFoundError as error:
-            raise DamagedCheckpointError(f"{error.filename} is missing") from error
-        except OSError as error:
-            raise DamagedCheckpointError(f"{error.filename}: {error.strerror}") from error
+        return checkpoint.decode(self.manifest, self.fetcher())
 
 
 class DiskStore:

@@ -45,6 +45,8 @@ class Journal:
     topic: str | None = None  # the input topic's identity
     origin: list[list[int]] | None = None  # (partition, offset) from which the model began with nothing
     settings: str | None = None  # the fingerprint of those that it began with
+    edition: int = 0  # of the sensor list and the notices in force
+    first_sequence: int = 0  # checkpoints before this one were given up by a restore or a reset
     first: int = 0  # the number of the first entry
     entries: list[Entry] = field(default_factory=list)
     is_damaged: bool = False  # the group has one, but it cannot be read
@@ -58,6 +60,11 @@ class Journal:
     def fully_published(self) -> dict[int, int]:
         """Offsets before which every reading has had its effect on the closed slots."""
         return self.offsets | {p: min(offset, self.offsets[p]) for p, offset in self.late if p in self.offsets}
+
+    def kept_for_another_topic(self) -> "Journal":
+        return Journal(
+            {}, owner=self.owner, sequence=self.sequence, floor=self.floor, first_sequence=self.first_sequence
+        )
 
     def add(self, entry: Entry) -> None:
         self.entries.append(entry)

@@ -19,20 +19,20 @@ log = logging.getLogger(__name__)
 
 INDEX = 0
 _MOST_PIECE_PARTITIONS = 64
-_PATIENCE = 10.0  # seconds without an answer
 # Short segments, because the cleaner leaves the newest one alone.
 _TUNING = {"segment.bytes": str(128 * 2**20), "segment.ms": str(3_600_000), "delete.retention.ms": str(3_600_000)}
 
 
 def state_topic_name(settings: Settings) -> str:
-    group = "".join(c if c.isascii() and (c.isalnum() or c in "._-") else "_" for c in settings.kafka.group_id)
-    return settings.state.topic or f"{group}.state"
+    return settings.state.topic or topics.group_topic(settings.kafka, ".state")
 
 
 class StateTopic:
     """A connection that has been tried out. After any error it is of no further use. For one thread only."""
 
-    def __init__(self, kafka: Kafka, settings: Settings, shards: int, runtime: Runtime, progress: Beat) -> None:
+    def __init__(
+        self, kafka: Kafka, settings: Settings, shards: int, runtime: Runtime, progress: Beat, writing: bool = True
+    ) -> None:
         self.name, self._runtime, self._progress = state_topic_name(settings), runtime, progress
         self.index: dict[str, tuple[int, bytes]] = {}  # each key's latest offset and value
         self._read_to = 0
@@ -43,9 +43,10 @@ class StateTopic:
             self._topic = found or topics.create(
                 admin, settings.kafka, self.name, size, runtime.sleep, compact, _TUNING
             )
-            self.outbox = stack.enter_context(closing(Outbox(kafka.producer("state"), _PATIENCE)))
+            self.outbox = stack.enter_context(closing(Outbox(kafka.producer("state"), topics.PATIENCE)))
             self._reader = stack.enter_context(closing(kafka.reader("state")))
-            self.write("probe", None)
+            if writing:
+                self.write("probe", None)
             self.refresh()
             self.warnings = self._warnings(settings) if found else []
             self._clients = stack.pop_all()
@@ -91,17 +92,9 @@ class StateTopic:
     def scan(self, partition: int, start: int, end: int | None = None) -> Iterator[Record]:
         """Records from `start` up to `end`, or to the partition's end as it is now."""
         end = self._end(partition) if end is None else min(end, self._end(partition))
-        if start >= end:
-            return
-        self._reader.seek(self.name, {partition: start})
-        heard = self._runtime.now()
-        while self._reader.position(partition) < end:
-            if records := self._reader.poll(0.2):
-                self._progress()
-                heard = self._runtime.now()
-            elif self._runtime.now() - heard > _PATIENCE:
-                raise UnavailableError(f"Kafka has given nothing from the topic {self.name} for {_PATIENCE:.0f}s.")
-            yield from (record for record in records if record.offset < end)
+        for record in topics.scan(self._reader, self.name, partition, start, end, self._runtime.now):
+            self._progress()
+            yield record
 
     def close(self) -> None:
         self._clients.close()

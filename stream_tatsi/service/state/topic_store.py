@@ -32,6 +32,9 @@ class TopicCopy:
         return f"the topic {self.topic.name}"
 
     def read(self) -> State:
+        return checkpoint.decode(self.manifest, self.fetcher())
+
+    def fetcher(self) -> checkpoint.Fetch:
         if not self.topic.has_partition(self.manifest["partition"]):
             raise DamagedCheckpointError("its pieces' partition is gone")
         where, ahead = self.manifest["where"], dict[int, bytes]()
@@ -44,9 +47,11 @@ class TopicCopy:
                 ahead.update((record.offset, bytes(record.value or b"")) for record in self._scan(run))
                 for one in run:
                     runs.pop(one, None)
+            if offset not in ahead:
+                raise DamagedCheckpointError(f"piece {name} is gone")
             return ahead[offset] if len(ahead[offset]) < _SMALL else ahead.pop(offset)
 
-        return checkpoint.decode(self.manifest, fetch)
+        return fetch
 
     def records(self) -> Iterator[Record]:
         """Whatever now stands at its pieces' offsets."""
@@ -90,6 +95,14 @@ class TopicStore:
             if record.value
         )
         self._strays = {key for key in keys if key.startswith(self._prefix + "piece/")}
+
+    def erase(self) -> None:
+        """Claim the shard, and remove all of its checkpoints, whether this release can read them or not."""
+        self._topic.refresh()
+        for key in [key for key in self._topic.index if key.startswith(self._prefix)]:
+            self._topic.write(key, None)
+        self.claim()
+        self._discard_all_but([])
 
     def check_claim(self) -> None:
         self._topic.refresh()

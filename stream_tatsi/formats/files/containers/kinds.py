@@ -10,6 +10,11 @@ import fastexcel
 import polars as pl
 
 from stream_tatsi.errors import InputError
+from stream_tatsi.formats.files.containers.binary import open_parquet, open_workbook
+from stream_tatsi.formats.files.containers.text import open_text
+from stream_tatsi.formats.files.summary import Summary
+from stream_tatsi.formats.files.table import Table
+from stream_tatsi.settings import FileSettings
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".jsonl", ".ndjson", ".json", ".parquet", ".xlsx", ".npy", ".npz", ".mat",
              ".h5", ".hdf5"}  # fmt: skip
@@ -51,6 +56,15 @@ def kind_of(path: Path) -> str:
             raise InputError(f"{path} is a zip archive. Unpack it, and give the folder.")
         return "workbook"
     return next((kind for start, kind in _SIGNATURES.items() if opening.startswith(start)), "text")
+
+
+def open_table(path: Path, kind: str, files: FileSettings, given: list[str], summary: Summary) -> Table:
+    """`given` are names that its header is expected to have."""
+    if kind == "parquet":
+        return open_parquet(path)
+    if kind == "workbook":
+        return open_workbook(path, files.sheet, given, summary)
+    return open_text(path, files, given, summary)
 
 
 def files_in(paths: Sequence[Path]) -> list[Path]:

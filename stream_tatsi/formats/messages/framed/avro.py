@@ -23,7 +23,13 @@ from stream_tatsi.formats.messages.framed.shapes import (
     moment_text,
 )
 
-_TYPES = {str: "string", float: "double", int: "long", datetime: {"type": "long", "logicalType": "timestamp-millis"}}
+_TYPES = {
+    str: "string",
+    float: "double",
+    int: "long",
+    bool: "boolean",
+    datetime: {"type": "long", "logicalType": "timestamp-millis"},
+}
 _PLAIN = (str, int, float, bool, type(None))
 _TO_MICROSECONDS = {"millis": (1000, 1), "micros": (1, 1), "nanos": (1, 1000)}
 _OURS = "stream-tatsi"  # a logical type. Under this key, its schema has the function that converts it

@@ -19,7 +19,7 @@ from stream_tatsi.formats.messages.framed.shapes import (
     moment_text,
 )
 
-_TYPES = {str: "string", float: "double", int: "int64", datetime: "google.protobuf.Timestamp"}
+_TYPES = {str: "string", float: "double", int: "int64", bool: "bool", datetime: "google.protobuf.Timestamp"}
 _FIELDS_A_VALUE = 8  # that the parser may make room for, for each value that is allowed
 
 

@@ -61,7 +61,7 @@ def moment_text(microseconds: int, zone: tzinfo | None = UTC) -> str:
 
 class SchemaField(NamedTuple):
     name: str
-    kind: type  # str, float, int or datetime; or a model, for a list of those
+    kind: type  # str, float, int, bool or datetime; or a model, for a list of those
     nullable: bool
     doc: str
 
@@ -74,6 +74,6 @@ def columns_of(model: type[BaseModel]) -> list[SchemaField]:
         )
         kind: Any = next(choice for choice in choices if choice is not NoneType)
         kind = str if get_origin(kind) is Literal else get_args(kind)[0] if get_origin(kind) is list else kind
-        assert kind in (str, float, int, datetime) or issubclass(kind, BaseModel)
+        assert kind in (str, float, int, bool, datetime) or issubclass(kind, BaseModel)
         columns.append(SchemaField(name, kind, NoneType in choices, field.description or ""))
     return columns

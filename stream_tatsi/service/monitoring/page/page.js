@@ -71,18 +71,24 @@ function showStatus(status, shard) {
     tile.append(element("b", figure), element("small", remark));
     return tile;
   }));
-  list("silent", "Silent", shard.silent_sensors, shard.silent.map((one) => [one.sensor_id, duration(one.seconds)]));
+  list("silent", "Silent sensors", shard.silent_sensors, shard.silent.map((one) => [one.sensor_id, duration(one.seconds)]));
   for (const title of ["Stuck", "Noisy", "Shifted"]) {
     const kind = title.toLowerCase(), found = shard.faults.filter((one) => one.status === kind);
     const lasting = (one) => duration((Date.parse(shard.last_slot) - Date.parse(one.since)) / 1000 + status.slot_seconds);
-    list(kind, title, shard.statuses[kind], found.map((one) => [one.sensor_id, `${lasting(one)}: ${one.evidence}`]));
+    list(kind, `${title} sensors`, shard.statuses[kind], found.map((one) => [one.sensor_id, `${lasting(one)}: ${one.evidence}`]));
+  }
+  for (const [id, title, kinds] of [["dead", "Dead or never heard", ["dead", "never reported"]],
+    ["notices", "Under a notice", ["works", "ignored", "retired", "renamed"]]]) {
+    const found = shard.faults.filter((one) => kinds.includes(one.status));
+    list(id, title, kinds.reduce((sum, kind) => sum + shard.statuses[kind], 0),
+      found.map((one) => [one.sensor_id, `${one.status}: ${one.evidence}`]));
   }
   const offset = (seconds) => `${duration(Math.abs(seconds))} ${seconds > 0 ? "ahead" : "behind"}`;
-  list("clocks", "Wrong-clock", shard.wrong_clock_sensors, shard.wrong_clocks.map((one) => [one.sensor_id, offset(one.seconds)]));
+  list("clocks", "Wrong-clock sensors", shard.wrong_clock_sensors, shard.wrong_clocks.map((one) => [one.sensor_id, offset(one.seconds)]));
 }
 
 function list(id, title, total, entries) {
-  $(`${id}-title`).textContent = `${title} sensors: ${count(total)}`;
+  $(`${id}-title`).textContent = `${title}: ${count(total)}`;
   $(id).replaceChildren(...entries.map(([sensor, remark]) => {
     const item = element("li", ""), button = element("button", sensor);
     button.onclick = () => change({ sensor });
@@ -140,7 +146,7 @@ function showHeatmap(page) {
 }
 
 function showSensor(series, unit) {
-  $("chosen").textContent = series ? `${series.sensor_id} (${unit})` : "No sensor chosen";
+  $("chosen").textContent = series ? `${[series.sensor_id, series.name].filter(Boolean).join(", ")} (${unit})` : "No sensor chosen";
   $("finding").textContent = series ? `${series.status} since ${series.since}: ${series.evidence}` : "";
   $("series").hidden = !series;
   if (!series) return;

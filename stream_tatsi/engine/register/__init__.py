@@ -1,0 +1,1 @@
+"""What operators have said: the sensor list, and notices."""

@@ -1,0 +1,182 @@
+"""Whether a sensor's level has changed, and what to estimate while that is in doubt.
+
+A miss is the logarithm of a reading over what other sensors and the typical day suggest. A run of like misses is a
+candidate change. Its odds come from a logistic regression of added changes against the runs in real feeds.
+"""
+
+import numpy as np
+
+from stream_tatsi.model.correction import gap_ends
+from stream_tatsi.model.correction.cases import Gaps
+from stream_tatsi.model.correction.features import lasting
+from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
+from stream_tatsi.model.correction.pretended import Observations
+from stream_tatsi.model.network import context
+from stream_tatsi.numerics.arrays import Array, Floats, Record
+from stream_tatsi.numerics.compiled import inner, light_kernel
+
+# A record of zeros is a sensor at its usual level.
+SENSOR = np.dtype([
+    ("level", "f8"), ("since", "i8"), ("hours", "f8"),  # the last: of readings behind that level
+    ("is_told", "?"),  # it came of the end of roadworks, so it is no guess
+    ("before", "f8"),  # the level until then
+    ("usual", "f8"),  # the last that it kept for `_SETTLED_HOURS`
+    ("heard", "i8"), ("miss", "f8"),  # its last reading
+    ("works_from", "i8"), ("works_end", "i8"),  # of the roadworks that it is in
+    ("false_alarms", "f8"),  # a running count of candidates that passed, each by the square of its best chance
+    ("support", "f8"),  # how many readings must speak against the candidate before it is dropped. With 0 there is none
+    ("change", "f8"), ("change_from", "i8"), ("change_hours", "f8"), ("readings", "f8"),
+    ("scatter", "f8"), ("spread", "f8"),  # the misses' mean square about the change; their usual size
+    ("explained", "f8"),  # how far the neighbours are slow too, or a rise is only a jam that has failed to come
+    ("sudden", "f8"),  # the share of the change that came in one step
+    ("odds", "f8"), ("best_chance", "f8"),
+])  # fmt: skip
+
+_KNOWN_DAYS = 1.0  # of history, before anything can be said to differ from it
+_LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
+_LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
+_SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
+# The terms of the odds. The first three weigh logarithms: of its hours, and of its size and scatter over the spread.
+_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -7.6, -5.5
+_QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -8.0, -4.0  # a fall to under 45% is more often a queue
+_FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -1.5, 0.2, 240.0
+_RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
+_SURE, _SURE_HOURS = 1.5, 1.5  # the odds that settle a change, and how long an unexpected one must have lasted
+_REFINED_HOURS, _SETTLED_HOURS = 24.0, 14 * 24.0
+_LIFE_HOURS, _LIFE_POWER = 18.0, 0.6  # changes end as in a Pareto distribution: the older, the longer they will last
+_WORKS_CHANGE, _WORKS_CHANCE = -0.35, 0.3  # assumed of roadworks until there is a reading
+_WIDER, _WIDER_HOURS = 0.45, 96.0  # intervals after a change, while the typical day rests on a guessed level
+
+
+@inner
+def _is_return(record: Record, level: float) -> bool:
+    return bool(abs(record.level + record.change - level) < 0.35 * abs(record.level - level))
+
+
+@inner
+def _is_expected(record: Record) -> bool:
+    return bool(record.works_end) or _is_return(record, record.usual)
+
+
+@inner
+def _take_in(record: Record, miss: float, spread: float, explained: float, hours: float) -> None:
+    """One more reading for the candidate."""
+    record.readings, record.change_hours = record.readings + 1, record.change_hours + hours
+    off = min(max(miss - record.change, -abs(record.change)), abs(record.change))
+    record.change += off / record.readings
+    record.scatter += (off * off - record.scatter) / record.readings
+    record.spread += (spread - record.spread) / record.readings
+    record.explained += (min(explained, 0.5) - record.explained) / record.readings
+    if abs(record.change) <= _LEAST_CHANGE:
+        record.support = 0
+        return
+    scatter = np.sqrt(record.scatter + (2 * record.spread / record.readings) ** 2)  # a few readings agree by chance
+    odds = _PRIOR + _DURATION * np.log(record.change_hours) + _SIZE * np.log(abs(record.change) / record.spread)
+    odds += (
+        _SCATTER * np.log(max(scatter, 0.01) / record.spread) + _SUDDEN * record.sudden + _EXPLAINED * record.explained
+    )
+    odds += max(_QUEUE * max(_QUEUE_FROM - record.change, 0.0), _QUEUE_AT_MOST)
+    if _is_expected(record):
+        odds += _WORKS if record.works_end else _RETURN
+    record.best_chance = max(record.best_chance, 1 / (1 + np.exp(-odds)))
+    record.odds = odds if _is_expected(record) else odds + _FALSE_ALARMS * np.log(1 + record.false_alarms / _FEW_ALARMS)
+
+
+@inner
+def _weigh(record: Record, speed: float, row: Floats, slot: int, hours: float) -> None:
+    expected = max(float(row[context.BLEND]), 0.1 * row[context.TOP])
+    miss, spread = (
+        np.log(max(speed, 0.02 * expected) / expected),
+        np.sqrt((row[context.SCALE] / expected) ** 2 + 0.04**2),
+    )
+    share = miss / record.change if record.support else 0.0
+    is_queue = (
+        share > _MOST_SHARE and miss < 0 and record.support > 1
+    )  # on top of the change, so it says little of that
+    if record.support:
+        step = _SUPPORT_A_READING if _LEAST_SHARE < share <= _MOST_SHARE else -0.1 if is_queue else -1.0
+        record.support = min(max(record.support + step, 0.0), _MOST_SUPPORT)
+        record.false_alarms += record.best_chance**2 * (not record.support and share <= _LEAST_SHARE)
+    if not record.support and abs(miss) > _LEAST_CHANGE:
+        record.support, record.change, record.change_from = _SUPPORT_A_READING, miss, slot
+        record.change_hours = record.readings = record.best_chance = 0
+        record.sudden = min(abs(1 - record.miss / miss), 1.0)
+    if record.support and not is_queue:
+        explained = row[context.BASE] / expected - 1 if miss < 0 else 3 * (1 - speed / row[context.TOP] / 1.3)
+        _take_in(record, miss, spread, max(explained, 0.0), hours)
+    record.false_alarms *= 1 - hours / _ALARMS_HOURS
+    record.miss = miss
+    if record.level != record.usual and record.hours < _REFINED_HOURS and abs(miss) < 3 * spread:
+        record.hours += hours
+        record.level += min(max(miss, -1.5 * spread), 1.5 * spread) * hours / record.hours
+
+
+@light_kernel
+def follow(records: Array, seen: Observations, contexts: Floats, slot_hours: float) -> None:
+    """Readings in order of slot, over their levels, with a row of context for each."""
+    for n, i in enumerate(seen.rows):
+        record, slot = records[i], seen.slots[n]
+        if contexts[n, context.HISTORY] >= _KNOWN_DAYS and slot > record.heard:
+            silence = (slot - record.heard) * slot_hours
+            record.support *= silence <= 24
+            _weigh(record, float(seen.speeds[n]), contexts[n], slot, min(silence, max(slot_hours, 0.25)))
+            record.heard = slot
+            if not record.works_end and (slot - record.since) * slot_hours > _SETTLED_HOURS:
+                record.usual = record.level
+
+
+@light_kernel
+def settled(records: Array, levels: Array) -> None:
+    """The new level of each sensor whose candidate is no longer in doubt, and NaN for the others."""
+    for i in range(len(records)):
+        record, levels[i] = records[i], np.nan
+        if record.support and record.odds >= _SURE and (record.change_hours >= _SURE_HOURS or _is_expected(record)):
+            levels[i] = min(max(record.level + record.change, -_WIDEST_LEVEL), _WIDEST_LEVEL)
+            if _is_return(record, record.usual):
+                levels[i] = record.usual
+            elif _is_return(record, 0.0):
+                levels[i] = record.usual = 0.0
+
+
+@inner
+def _outlasts(age: float, gap: float) -> float:
+    """The chance that a change of this age, in hours, lasts for `gap` more."""
+    return float(((age + _LIFE_HOURS) / (age + _LIFE_HOURS + gap)) ** _LIFE_POWER)
+
+
+@inner
+def _mix(value: Floats, other: float, ratio: float, chance: float) -> None:
+    """With another estimate, whose interval is `ratio` times as wide."""
+    speed = value[SPEED]
+    value[SPEED] += chance * (other - speed)
+    share = min(max((chance - 0.03) / 0.1, 0.0), 1.0)  # it is taken in once it has about the chance of a tail
+    value[LOWER] += share * min(other + ratio * (value[LOWER] - speed) - value[LOWER], 0.0)
+    value[UPPER] += share * max(other + ratio * (value[UPPER] - speed) - value[UPPER], 0.0)
+
+
+@light_kernel
+def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, values: Floats) -> None:
+    """Move estimates part of the way to a level that may be the true one, and widen their intervals to match."""
+    for n, i in enumerate(gaps.rows):
+        record, row, end, value = records[i], contexts[n], gaps.end_values[gaps.ends[n]], values[n]
+        heard = gaps.end_slots[gaps.ends[n]]
+        gap = gaps.slots[n] - heard
+        if record.since:
+            wider = _WIDER * np.exp(-min(abs(gaps.slots[n] - record.since) * hours / _WIDER_HOURS, 30))
+            wider /= 1 + 2 * record.is_told
+            value[LOWER] += wider * (value[LOWER] - value[SPEED])
+            value[UPPER] += wider * (value[UPPER] - value[SPEED])
+        if record.works_end and heard < record.works_from <= gaps.slots[n]:
+            _mix(value, np.exp(_WORKS_CHANGE) * value[SPEED], np.exp(_WORKS_CHANGE), _WORKS_CHANCE)
+        elif record.support:
+            ratio, chance = np.exp(record.change), 1 / (1 + np.exp(-record.odds))
+            if not _is_expected(record):
+                chance *= _outlasts(record.change_hours, gap * hours)
+            miss = end[gap_ends.SPEED] - ratio * end[context.BLEND]
+            _mix(value, ratio * row[context.BLEND] + lasting(row, gap, hours) * miss, ratio, chance)
+        elif record.level != record.usual and not record.works_end:
+            ratio, ended = (
+                np.exp(record.usual - record.level),
+                1 - _outlasts(abs(heard - record.since) * hours, gap * hours),
+            )
+            _mix(value, ratio * row[context.BLEND], ratio, ended * (1 - lasting(row, gap, hours)))

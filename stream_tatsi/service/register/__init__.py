@@ -1,0 +1,1 @@
+"""The sensor list and the notices on their way through Kafka."""

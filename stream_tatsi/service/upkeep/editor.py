@@ -1,0 +1,98 @@
+"""Changing a group's sensor list and notices."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+from stream_tatsi.engine.register.entries import Register
+from stream_tatsi.errors import InputError
+from stream_tatsi.formats.files.register import Placed, unknown_in
+from stream_tatsi.service import inspection
+from stream_tatsi.service.codecs import Codecs
+from stream_tatsi.service.kafka import topics
+from stream_tatsi.service.kafka.interface import Kafka
+from stream_tatsi.service.register.log import Change, read_changes, send
+from stream_tatsi.service.runtime import Runtime
+from stream_tatsi.service.upkeep.stores import journals_of, opened
+from stream_tatsi.settings import Settings
+
+_TAKEN_UP_WITHIN = 30.0  # seconds
+
+
+class Editor:
+    def __init__(self, settings: Settings, kafka: Kafka, runtime: Runtime) -> None:
+        self._settings, self._kafka, self._runtime = settings, kafka, runtime
+        self._topic = topics.notices_topic(settings.kafka)
+        self.remarks: list[str] = []  # for the user
+
+    def _in_kafka(self) -> Register:
+        return read_changes(self._kafka, self._settings.kafka, self._runtime).latest
+
+    def current(self) -> Register:
+        """If their topic has been deleted, the checkpoints still have them."""
+        if (register := self._in_kafka()).edition:
+            return register
+        with opened(self._settings, self._kafka, self._runtime) as stores:
+            return stores.register()
+
+    def change(self, edit: Callable[[Register], Register]) -> Change:
+        """`edit` is given the register as it is, and may refuse. Returns what has changed."""
+        wanted = edit(before := self.current())
+        # A topic that is new must be given everything.
+        if (change := Change.between(before if before.edition else Register(), wanted)) != Change() or (
+            before and not before.edition
+        ):
+            self._make_topic()
+            edition = send(self._kafka, self._topic, change, self._runtime)
+            if edition not in read_changes(self._kafka, self._settings.kafka, self._runtime).changes:
+                raise InputError(
+                    "Someone else has just changed the notices, and this clashes with that. Nothing was changed."
+                )
+        return Change.between(before, wanted)
+
+    def _make_topic(self) -> None:
+        with closing(self._kafka.admin()) as admin:
+            if admin.describe([self._topic])[self._topic] is None:
+                topics.create(
+                    admin, self._settings.kafka, self._topic, 1, self._runtime.sleep, {"cleanup.policy": "compact"}
+                )
+            elif (policy := admin.cleanup_policy(self._topic)) not in (None, "compact"):
+                self.remarks.append(
+                    f"Warning: {self._topic} has cleanup.policy={policy}, so notices will expire. Set it to compact."
+                )
+
+    def unknown(self, register: Register, placed: Placed) -> Placed:
+        """Those whose sensors are neither listed, nor in a checkpoint, nor among the latest readings."""
+        settings, heard = self._settings, set[str]()
+        if not unknown_in(register, placed, heard):
+            return []
+        with opened(settings, self._kafka, self._runtime) as stores:
+            heard.update(*(copy.sensors for copy in stores.newest().values()))
+        if unknown_in(register, placed, heard) and stores.input is not None:
+            decoder, partitions = Codecs(settings).decoder, stores.input.partitions
+            sample = inspection.latest_messages(self._kafka, settings, decoder, partitions, 10)
+            for readings in inspection.recent_readings(self._kafka, settings, decoder, partitions, sample):
+                heard.update(reading.sensor for reading in readings)
+        if not heard and not register.stations:
+            self.remarks.append("Warning: no sensor has been listed or heard yet, so the ids could not be checked.")
+            return []
+        return unknown_in(register, placed, heard)
+
+    def wait_for_group(self) -> None:
+        """Until every shard goes by the latest edition, and say how that ended."""
+        settings, give_up = self._settings.kafka, self._runtime.now() + _TAKEN_UP_WITHIN
+        with closing(self._kafka.admin()) as admin:
+            topic = admin.describe([settings.input_topic])[settings.input_topic]
+            while topic is not None and admin.members(settings.group_id):
+                edition, journals = self._in_kafka().edition, journals_of(admin, self._settings, topic.partitions)
+                if not (behind := [name for name, journal in journals.items() if journal.edition != edition]):
+                    return self.remarks.append("The running daemon has taken this up.")
+                if self._runtime.now() > give_up:
+                    return self.remarks.append(
+                        f"Warning: shard {', '.join(behind)} has not taken this up yet. It may be catching up, be of "
+                        f"an older release, or lack the right to read {self._topic}. `stream-tatsi state show` tells "
+                        "when it has."
+                    )
+                self._runtime.sleep(0.5)
+        return self.remarks.append(
+            f"No daemon of the group {settings.group_id} is running. It will take this up when it starts."
+        )

@@ -1,0 +1,81 @@
+"""A network that changes, with nobody to say so."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from stream_tatsi.offline.baselines import last_value
+from stream_tatsi.offline.city import simulate
+from stream_tatsi.offline.final import final_values
+from stream_tatsi.offline.live import live_values
+from stream_tatsi.offline.table import SpeedTable
+from tests.support.notices import register, scaled
+
+pytestmark = pytest.mark.slow
+
+CITY = simulate(sensors=48, days=12, slots=144, seed=5)
+TABLE = SpeedTable.of(CITY.feed(complete=True))
+HOURS, SOME = np.arange(12 * 144) / 6, (np.arange(48) % 6 == 2)[:, None]
+
+
+def during(start, until):
+    return SOME & (start <= HOURS) & (until > HOURS)
+
+
+def scores(hidden, scored, factors=1.0, given=None, values=live_values):
+    """The error in the `scored` cells, the share of them inside their intervals, and the intervals' width."""
+    factors = np.broadcast_to(factors, TABLE.speeds.shape)
+    feed = scaled(TABLE.feed, True, factors[TABLE.feed.sensors, TABLE.columns])
+    feed = replace(feed.only(~hidden[feed.sensors, TABLE.columns]), register=given or register())
+    speed, lower, upper = TABLE.gather(values(feed))[:, scored]
+    truth = (TABLE.speeds * factors)[scored]
+    return np.sqrt(np.mean((speed - truth) ** 2)), np.mean((lower <= truth) & (truth <= upper)), np.mean(upper - lower)
+
+
+def test_a_new_sensor_that_is_out_in_its_first_rush_hour_borrows_it_from_others():
+    rush = during(9 * 24 + 6.5, 9 * 24 + 10)
+    hidden = during(0, 9 * 24 + 3) | rush
+    last = np.sqrt(np.mean((last_value(np.where(hidden, np.nan, TABLE.speeds)) - TABLE.speeds)[rush] ** 2))
+    unlisted, listed = scores(hidden, rush), scores(hidden, rush, given=register(stations=CITY.stations))
+    # Before its first rush hour nothing says how deep that will be, so the other roads' mean is all there is to know.
+    shape = TABLE.speeds[~SOME[:, 0]].mean(axis=0)
+    guess = shape * (TABLE.speeds / shape)[:, during(9 * 24 + 3, 9 * 24 + 6.5).any(axis=0)].mean(axis=1, keepdims=True)
+    assert unlisted[0] < 1.05 * np.sqrt(np.mean((guess - TABLE.speeds)[rush] ** 2)) < 0.7 * last
+    assert listed[0] < (unlisted[0] + scores(rush, rush)[0]) / 2  # half way to having a history of its own
+    assert min(unlisted[1], listed[1]) > 0.75
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.5])
+def test_after_a_week_at_another_level_a_days_outage_is_estimated_at_that_level(factor):
+    outage = during(10 * 24, 11 * 24)
+    (error, covered, _), calm = scores(outage, outage, np.where(during(3 * 24, 999), factor, 1)), scores(outage, outage)
+    assert error < 1.5 * factor * calm[0] and covered > 0.85
+
+
+def test_a_change_is_followed_within_hours_and_let_go_of_as_quickly():
+    works, early, late = (
+        during(7 * 24 + 10, 9 * 24 + 10),
+        during(7 * 24 + 14, 7 * 24 + 20),
+        during(9 * 24 + 12, 9 * 24 + 20),
+    )
+    for cells, share in ((early, 0.6), (late, 1)):
+        (error, covered, _), calm = scores(early | late, cells, np.where(works, 0.6, 1)), scores(early | late, cells)
+        assert error < 1.6 * share * calm[0] and covered > 0.85
+
+
+def test_while_a_change_is_in_doubt_the_interval_takes_in_both_levels():
+    outage, later = during(7 * 24 + 23, 8 * 24 + 2), during(8 * 24, 8 * 24 + 2)  # a queue takes a while to clear
+    for until in (999, 7 * 24 + 23):
+        assert scores(outage, later, np.where(during(7 * 24 + 22.5, until), 0.6, 1))[1] > 0.75
+
+
+@pytest.mark.parametrize("values", [live_values, final_values])
+def test_a_listed_station_that_never_reports_is_estimated_from_its_road_with_an_honest_interval(values):
+    scored = during(3 * 24, 999)
+    error, covered, _ = scores(during(0, 999), scored, given=register(stations=CITY.stations), values=values)
+    rows = np.flatnonzero(SOME)
+    nearest = np.clip(rows[:, None] % 8, 1, 6) + rows[:, None] // 8 * 8 + [-1, 1]
+    nearest = np.where(nearest == rows[:, None], nearest + np.where(nearest % 8, -1, 1), nearest)
+    rival = np.sqrt(np.mean((TABLE.speeds[nearest].mean(axis=1) - TABLE.speeds[rows])[scored[rows]] ** 2))
+    assert error < 1.02 * rival and 0.82 < covered < 0.97
