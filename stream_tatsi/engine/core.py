@@ -21,6 +21,7 @@ from stream_tatsi.engine.store.spare_days import SpareDays
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
 from stream_tatsi.errors import SettingsError
+from stream_tatsi.model import relearning
 from stream_tatsi.model.correction.intervals import SPEED
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import Cells, LiveModel, SlotView
@@ -183,7 +184,7 @@ class Engine:
         if ended := self.model.learn(view):
             self.ledger.propose_estimates(self.registrar.for_output(self.model.bridge(ended)))
         self.ledger.revise()
-        self.model.follow_levels(Observations.joined([effects.for_model(late.cells)[0], learned]))
+        relearning.follow_levels(self.model, Observations.joined([effects.for_model(late.cells)[0], learned]))
         shifted = effects.owners(self.model.levels.shifted().nonzero()[0], slot)
         self.roster.sound_since[shifted[shifted >= 0]] = slot + 1
         if slot == self.grid.first_slot(self.window.today):

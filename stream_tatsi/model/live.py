@@ -1,6 +1,5 @@
 """The model's work for each slot: estimates for silent sensors, learning from the others, revisions for gaps."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -78,23 +77,23 @@ class LiveModel:
 
     def __init__(self, settings: Settings) -> None:
         self._per_day = DAY_SECONDS // int(settings.time.slot.total_seconds())
-        self._scales, self._seed = Scales.of(self._per_day, settings.input.ten_kmh), settings.model.seed
+        self.scales, self._seed = Scales.of(self._per_day, settings.input.ten_kmh), settings.model.seed
         self.corrects = settings.model.correction
         self._revise = settings.output.revisions and self.corrects
         self._quota = max(-(-_EXAMPLES_A_DAY // self._per_day), 10)  # of pretended gaps in a slot
         self._horizon = min(settings.time.slots_in(settings.output.revision_horizon), MAX_HORIZON)
 
         self.fitted = Fitted.new(self._seed)
-        self.scores = Scores(self._scales.hours)
+        self.scores = Scores(self.scales.hours)
         self.live_practice = Practice(features.LIVE, _LIVE_EXAMPLES, settings)
         self.bridge_practice = Practice(features.BRIDGE, _BRIDGE_EXAMPLES, settings)
         self._memory = context.with_rows(None, np.zeros(0, np.int64), 0)
-        self._ends, self._pace = Ends.none(), Pace(self._scales.hours)
-        self._losses, self._range = JamLosses(self._scales.hours), Range.of(settings.input)
-        self.levels = Levels(self._scales.hours, settings.time.window_days * self._per_day)
-        self._lookalikes, self.roads = Lookalikes(self._scales.hours), Roads(settings, self._scales.hours)
+        self._ends, self._pace = Ends.none(), Pace(self.scales.hours)
+        self._losses, self._range = JamLosses(self.scales.hours), Range.of(settings.input)
+        self.levels = Levels(self.scales.hours, settings.time.window_days * self._per_day)
+        self._lookalikes, self.roads = Lookalikes(self.scales.hours), Roads(settings, self.scales.hours)
         # Late readings need their context even when nothing is revised.
-        self._recent = RecentSlots(max(self._horizon, 12) + 1)
+        self.recent = RecentSlots(max(self._horizon, 12) + 1)
         self._today: tuple[Fitted, int, int, Components] | None = None  # a cache for `_moment`
 
     @property
@@ -109,12 +108,12 @@ class LiveModel:
     @property
     def first_revisable(self) -> int:
         """No estimate for an earlier slot will be made again."""
-        return self._recent.first
+        return self.recent.first
 
     @property
     def end(self) -> int:
         """The slot after the last that it has seen."""
-        return self._recent.end
+        return self.recent.end
 
     @property
     def reporting_step(self) -> int:
@@ -125,7 +124,7 @@ class LiveModel:
         """Make room for `sensors`, and forget these rows' past."""
         self._memory = context.with_rows(self._memory, rows, sensors)
         self._ends = self._ends.with_rows(rows, sensors)
-        self._recent.reset(rows, sensors)
+        self.recent.reset(rows, sensors)
         self.levels.reset(rows, sensors)
         self._lookalikes.reset(rows)
         self.fitted = self.fitted.without(rows)
@@ -135,7 +134,7 @@ class LiveModel:
 
     def view(self, slot: int, day: int, position: int, speeds: Floats) -> SlotView:
         """What the other sensors say about each, in the next slot, if it has these speeds."""
-        (hours, ten, _), moment = self._scales, self._moment(day, position)
+        (hours, ten, _), moment = self.scales, self._moment(day, position)
         speeds = speeds / self.levels.factors(slice(None), slot)
         view = SlotView(slot, speeds, *context.describe(speeds, moment, hours, ten, self._memory))
         self._lookalikes.lend(speeds, moment, view.contexts)
@@ -143,13 +142,13 @@ class LiveModel:
 
     def predict(self, view: SlotView, rows: Ints) -> Cells:
         """Estimates for these sensors, without their own readings in that slot."""
-        return self._predict(rows, view.slot, view.contexts.take(rows, axis=0))
+        return self.predict_from(rows, view.slot, view.contexts.take(rows, axis=0))
 
-    def _predict(self, rows: Ints, slot: int, contexts: Floats) -> Cells:
+    def predict_from(self, rows: Ints, slot: int, contexts: Floats) -> Cells:
         gaps = self._ends.gaps(rows, np.full(len(rows), slot))
-        cases = live_cases(gaps, contexts, np.zeros(len(rows), np.float32), self._scales, self._as_they_are(gaps))
+        cases = live_cases(gaps, contexts, np.zeros(len(rows), np.float32), self.scales, self._as_they_are(gaps))
         values = self.live_practice.predict(self.fitted.live, cases, self._sensors)
-        evidence.allow_for_doubt(self.levels.records, gaps, contexts, self._scales.hours, values)
+        evidence.allow_for_doubt(self.levels.records, gaps, contexts, self.scales.hours, values)
         return self._on_the_road(gaps, values)
 
     def _on_the_road(self, gaps: Gaps, values: Floats) -> Cells:
@@ -159,24 +158,24 @@ class LiveModel:
         values[:, 1], values[:, 2] = values.min(axis=1), values.max(axis=1)
         return Cells(gaps.rows, gaps.slots, values, gaps.lengths)
 
-    def _over_levels(self, seen: Observations) -> Observations:
+    def over_levels(self, seen: Observations) -> Observations:
         return seen._replace(speeds=seen.speeds / self.levels.factors(seen.rows, seen.slots))
 
     def learn(self, view: SlotView) -> EndedGaps | None:
         """Move on to the viewed slot, and learn from its readings."""
         self._memory = view.memory
-        self._recent.append(view.slot, view.contexts)
+        self.recent.append(view.slot, view.contexts)
         self.scores.age()
         self._pace.age()
         self._losses.add(self._ends, view.slot, view.speeds, view.contexts)
         rows = np.flatnonzero(view.speeds == view.speeds)
         seen = Observations(rows, np.full(len(rows), view.slot), view.speeds[rows])
-        self._recent.set_speeds(*seen)
+        self.recent.set_speeds(*seen)
         self._welcome(rows, view.slot)
         self._lookalikes.learn(view.slot, view.speeds, view.contexts)
         self._practise(seen, self._quota)
-        ended = self._ended_by(seen)
-        pretended.move_ends(self._ends, seen, view.contexts.take(rows, axis=0), self._scales, self._seed)
+        ended = self.ended_by(seen)
+        pretended.move_ends(self._ends, seen, view.contexts.take(rows, axis=0), self.scales, self._seed)
         return ended
 
     def learn_late(self, seen: Observations, now: int) -> list[EndedGaps]:
@@ -184,29 +183,29 @@ class LiveModel:
         if not len(seen.rows):
             return []
         self._welcome(np.unique(seen.rows), now)
-        seen = self._over_levels(seen)
+        seen = self.over_levels(seen)
         firsts = np.flatnonzero(np.diff(seen.rows, prepend=-1))
         ranks = np.arange(len(seen.rows)) - np.repeat(firsts, np.diff(firsts, append=len(seen.rows)))
         order, ended = np.argsort(ranks, kind="stable"), []
         # Each sensor's first reading, then each one's second, and so on: as if they had come slot by slot.
         for turn in np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1):
             these = seen.pick(turn)
-            known = self._recent.has(these.rows, these.slots)
-            self._recent.set_speeds(*these.pick(known))
+            known = self.recent.has(these.rows, these.slots)
+            self.recent.set_speeds(*these.pick(known))
             self._practise(these.pick(known), -(-self._quota * len(turn) // len(self._ends.slots)))
             newest = these.slots > self.last_reading[these.rows]
-            if gaps := self._ended_by(these.pick(newest & known)):
+            if gaps := self.ended_by(these.pick(newest & known)):
                 ended.append(gaps)
             these = these.pick(newest)
-            self._move_ends(these, now)
+            self.move_ends(these, now)
         return ended
 
-    def _move_ends(self, seen: Observations, now: int) -> None:
+    def move_ends(self, seen: Observations, now: int) -> None:
         """To readings from before `now`, each of which is its sensor's newest."""
-        contexts = np.ascontiguousarray(self._recent.cells(seen.rows, seen.slots)[:, : context.WIDTH])
-        context.describe_unknown(self._recent.has(seen.rows, seen.slots), seen.speeds, self._scales.ten, contexts)
-        context.remember_late(seen.rows, now - 1 - seen.slots, seen.speeds, contexts, self._scales.hours, self._memory)
-        pretended.move_ends(self._ends, seen, contexts, self._scales, self._seed)
+        contexts = np.ascontiguousarray(self.recent.cells(seen.rows, seen.slots)[:, : context.WIDTH])
+        context.describe_unknown(self.recent.has(seen.rows, seen.slots), seen.speeds, self.scales.ten, contexts)
+        context.remember_late(seen.rows, now - 1 - seen.slots, seen.speeds, contexts, self.scales.hours, self._memory)
+        pretended.move_ends(self._ends, seen, contexts, self.scales, self._seed)
 
     def _welcome(self, rows: Ints, slot: int) -> None:
         """Find lenders for those of these sensors that have not been heard before."""
@@ -215,74 +214,14 @@ class LiveModel:
             if len(new := np.setdiff1d(new, found := np.flatnonzero(lenders))) and len(found):
                 self._lookalikes.admit(new, slot, found, self.roads.places.nearest(new, lenders)[0])
 
-    def follow_levels(self, seen: Observations, settle: bool = True) -> None:
-        """Last of all in a slot: weigh its readings, late ones too, as evidence of lasting changes."""
-        if self.corrects:
-            seen = seen.pick(self._recent.has(seen.rows, seen.slots))
-            contexts = self._recent.cells(seen.rows, seen.slots)
-            evidence.follow(self.levels.records, self._over_levels(seen), contexts, self._scales.hours)
-            if settle:
-                self._change_levels(self.levels.settle)
-
-    def end_works(self, spans: list[tuple[int, int, int]]) -> None:
-        """Each is a row, and the first slot and the end of its roadworks."""
-        self._change_levels(lambda: np.unique([span[0] for span in spans if self.levels.end_works(*span)]))
-
-    def follow_works(self, spans: Ints, slot: int) -> None:
-        """Before this slot is viewed. `spans` are all roadworks, as for `end_works`."""
-        records = self.levels.records
-        if len(ended := np.flatnonzero((records["works_end"] > 0) & (records["works_end"] <= slot)).tolist()):
-            self.end_works([(row, records["works_from"][row], records["works_end"][row]) for row in ended])
-        self.levels.follow_works(*spans[(spans[:, 1] <= slot) & (slot < spans[:, 2])].T)
-
-    def _change_levels(self, change: Callable[[], Ints]) -> None:
-        """Divide the recent readings of the rows that it changes by their new levels."""
-        old = self.levels.records[["level", "before", "since"]].copy()
-        if not len(rows := change()):
-            return
-        slots = np.arange(self._recent.first, self._recent.end)[:, None]
-        factors = np.exp(np.where(slots >= old["since"][rows], old["level"][rows], old["before"][rows]))
-        speeds = (self._recent.speeds(rows, slots) * factors / self.levels.factors(rows, slots)).astype(np.float32)
-        self._recent.set_speeds(rows, slots, speeds)
-        heard = ~np.isnan(speeds).all(axis=0)
-        self._forget_readings(rows := rows[heard])
-        for slot, these in zip(slots[:, 0].tolist(), speeds[:, heard], strict=True):
-            self._move_ends(Observations(rows, np.full(len(rows), slot), these).pick(these == these), self.end)
-
-    def _forget_readings(self, rows: Ints) -> None:
+    def forget_readings(self, rows: Ints) -> None:
         self._ends.values[rows], self._ends.slots[rows] = 0, NEVER
         context.forget_readings(rows, self._memory)
 
-    def relearn(self, earlier: Observations, believed: Callable[[Ints], Floats], now: int) -> tuple[Cells, Cells]:
-        """Go through some sensors' recent slots again. Returns estimates for their open gaps, and for the ended ones.
-
-        `earlier` has each one's last reading before those slots, at NEVER if it has none. `believed` gives their speeds
-        in some slots, as [slot, sensor].
-        """
-        rows, slots = earlier.rows, np.arange(self._recent.first, self._recent.end)
-        self._forget_readings(rows)
-        self._move_ends(self._over_levels(earlier.pick(earlier.slots != NEVER)), now)
-        open_gaps, bridged = [], []
-        for slot, speeds in zip(slots.tolist(), believed(slots), strict=True):
-            cells = Observations(rows, np.full(len(rows), slot), speeds)
-            cells = self._over_levels(cells.pick(self._recent.has(rows, cells.slots) | (speeds == speeds)))
-            self._recent.set_speeds(*cells)
-            silent = cells.pick(np.isnan(cells.speeds) & (self.last_reading[cells.rows] != NEVER))
-            contexts = np.ascontiguousarray(self._recent.cells(silent.rows, silent.slots)[:, : context.WIDTH])
-            open_gaps.append(self._predict(silent.rows, slot, contexts))
-            seen = cells.pick(cells.speeds == cells.speeds)
-            if ended := self._ended_by(seen.pick(self._recent.has(seen.rows, seen.slots))):
-                bridged.append(self.bridge(ended))
-            self._move_ends(seen, now)
-            self.follow_levels(
-                Observations(rows, np.full(len(rows), slot), speeds).pick(speeds == speeds), settle=False
-            )
-        return Cells.joined(open_gaps), Cells.joined(bridged)
-
     def amend(self, seen: Observations) -> None:
         """Take new means for cells that have been learned from already."""
-        seen = self._over_levels(seen)
-        self._recent.set_speeds(*seen.pick(self._recent.has(seen.rows, seen.slots)))
+        seen = self.over_levels(seen)
+        self.recent.set_speeds(*seen.pick(self.recent.has(seen.rows, seen.slots)))
         latest = seen.pick(seen.slots == self.last_reading[seen.rows])
         self._ends.values[latest.rows, TRUE_END, SPEED] = latest.speeds
 
@@ -292,7 +231,7 @@ class LiveModel:
         for start in range(0, len(gaps.rows), _BRIDGED_AT_ONCE):
             part = slice(start, start + _BRIDGED_AT_ONCE)
             some = gaps.pick(part)
-            cases = bridge_cases(some, ended.returns[part], self._recent.ring, self._scales, self._as_they_are(some))
+            cases = bridge_cases(some, ended.returns[part], self.recent.ring, self.scales, self._as_they_are(some))
             values.append(self.bridge_practice.predict(self.fitted.bridge, cases, self._sensors))
         return self._on_the_road(gaps, np.concatenate(values))
 
@@ -326,39 +265,39 @@ class LiveModel:
         self._pace.add(seen.slots - self.last_reading[seen.rows])
         quota *= self._pace.shortest
         gaps, dark = self._pretend(seen, _SPARE_DRAWS * quota if self._losses.matter else quota, _LIVE_DRAWS)
-        cells = self._recent.cells(gaps.rows, gaps.slots)
+        cells = self.recent.cells(gaps.rows, gaps.slots)
         if self._losses.matter:  # keep short gaps as often in jams as the feed's real ones are
-            hours = np.where(dark, np.inf, gaps.lengths * self._scales.hours)
+            hours = np.where(dark, np.inf, gaps.lengths * self.scales.hours)
             random = np.random.default_rng([self._seed, len(cells), int(seen.slots[:1].sum())])
             kept = self._losses.keep(cells[:, SPEED] / cells[:, context.TOP], hours, quota / max(len(cells), 1), random)
             gaps, dark, cells = gaps.pick(kept), dark[kept], cells[kept]
         truth = cells[:, SPEED].copy()
-        cases = live_cases(gaps, cells, truth, self._scales, Pretence(dark, 1, not self.corrects))
+        cases = live_cases(gaps, cells, truth, self.scales, Pretence(dark, 1, not self.corrects))
         self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth, self._sensors), truth, dark)
         if self._revise:
             whole, dark = self._pretend(seen, quota, _BRIDGE_DRAWS)
-            slots = pretended.inside(whole, self._recent.first, self._seed)
-            truth = self._recent.speeds(whole.rows, slots)
-            usable = self._recent.has(whole.rows, slots) & (truth == truth)
+            slots = pretended.inside(whole, self.recent.first, self._seed)
+            truth = self.recent.speeds(whole.rows, slots)
+            usable = self.recent.has(whole.rows, slots) & (truth == truth)
             gaps = whole._replace(slots=slots).pick(usable)
             cases = bridge_cases(
-                gaps, whole.slots[usable], self._recent.ring, self._scales, Pretence(dark[usable], 1, False)
+                gaps, whole.slots[usable], self.recent.ring, self.scales, Pretence(dark[usable], 1, False)
             )
             self.bridge_practice.learn(self.fitted.bridge, cases, truth[usable], self._sensors)
 
-    def _ended_by(self, seen: Observations) -> EndedGaps | None:
+    def ended_by(self, seen: Observations) -> EndedGaps | None:
         """The real gaps that these readings end, as far back as is revised."""
         if not self._revise:
             return None
         last = self.last_reading[seen.rows]
-        firsts = np.maximum(last + 1, np.maximum(seen.slots - self._horizon, self._recent.first))
+        firsts = np.maximum(last + 1, np.maximum(seen.slots - self._horizon, self.recent.first))
         ending = np.flatnonzero((firsts < seen.slots) & (last != NEVER))
         if not len(ending):
             return None
         rows, returns, lengths = seen.rows[ending], seen.slots[ending], (seen.slots - firsts)[ending]
         ends = np.repeat(np.arange(len(ending)), lengths)
         slots = np.arange(len(ends)) + (returns - lengths.cumsum())[ends]
-        known = self._recent.has(rows[ends], slots)
+        known = self.recent.has(rows[ends], slots)
         ends, slots = ends[known], slots[known]
         gaps = Gaps(rows[ends], slots, ends, self._ends.values[rows, TRUE_END], last[ending])
         return EndedGaps(gaps, returns[ends]) if len(ends) else None
@@ -369,7 +308,7 @@ class LiveModel:
             "scores": self.scores.state(),
             "memory": self._memory,
             "ends": self._ends._asdict(),
-            "recent": self._recent.state(),
+            "recent": self.recent.state(),
             "levels": self.levels.state(),
             "lookalikes": self._lookalikes.state(),
             "roads": self.roads.state(),
@@ -384,7 +323,7 @@ class LiveModel:
         self.scores.restore(state["scores"])
         self._memory = shaped("the context's memory", state["memory"], np.float32, context.MEMORY_ROWS, sensors)
         self._ends = Ends.restore(state["ends"], sensors)
-        self._recent.restore(state["recent"], sensors)
+        self.recent.restore(state["recent"], sensors)
         self.levels.restore(state["levels"], sensors)
         self._lookalikes.restore(state["lookalikes"], sensors)
         self.roads.restore(state["roads"])

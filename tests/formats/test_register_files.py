@@ -32,7 +32,7 @@ def written(tmp_path):
         ('sensor_id,name,latitude,longitude,road,position,speed_limit\n'
          '007,"Brücke, Nord",52.5,-1.25,A1 N,12.5,80', "utf-8"),
         ("Station ID;Name;Lat;Lon;Road;Position;Speed limit\r\n\r\n"
-         "007 ;Brücke, Nord;52,5;-1,25;A1 N;12,5;80\r\n", "cp1252"),
+         "007 ;Brücke, Nord;52,5;-1,25;A1\xa0N;12,5;80\r\n", "cp1252"),
         ("ID\tFwy\tDir\tAbs_PM\tLatitude\tLongitude\tName\tlimit\n"
          "007\tA1\tN\t12.5\t52.5\t-1.25\tBrücke, Nord\t80", "utf-16"),
         ('{"sensor_id": "007", "name": "Brücke, Nord", "lat": 52.5, "lng": -1.25, "road": "A1 N", "position": 12.5, '
@@ -60,6 +60,7 @@ def test_a_list_of_ids_alone_and_one_in_a_workbook(written, tmp_path):
         ("a,1,2\nb,north,2", "line 3: latitude must be a number"),
         ("a,1,", "line 2: it has a latitude or a longitude, but not both"),
         ("a,1,inf", "line 2: longitude must be"),
+        ("a,1,2\n```", "line 3: '```' is no sensor_id"),
         (",1,2", "line 2: sensor_id must have"),
         ("a,1,2\na,1,2\na,1,3", "line 4: it says something else about 'a' than .* line 2"),
         ("a,1,2\nb,1,2,3", "more fields than the header: line 3"),
@@ -113,7 +114,7 @@ def test_an_id_is_known_by_any_other_that_it_is_renamed_from_or_to(written):
 
 
 def test_times_without_an_offset_are_in_the_settings_zone(written):
-    path = written(HEADER + "a,WORKS,2024-04-15 02:00,2024-04-15T03:00Z\nb,ignore,1713139200")
+    path = written(HEADER + "a,WORKS,15/04/2024 02:00,2024-04-15T03:00Z\nb,ignore,1713139200")
     found = notices_of(path, time={"timezone": "Europe/Berlin"})
     assert found == register(notice("a", "works", 0, 3), notice("b", "ignore", 0))
 

@@ -200,3 +200,20 @@ def test_a_new_id_that_reports_on_another_shard_brings_its_history_along():
         return sum(abs(values[stamp(1800 * slot)]["speed"] - truth[slot]) for slot in range(156, 166))
 
     assert rush_hour_error(register(GIVEN[0])) < 0.7 * rush_hour_error(register())
+
+
+def test_days_of_corrections_trouble_no_clock_and_unmarked_second_values_are_warned_of():
+    with World(partitions=2) as world:
+        machine = world.machine().start()
+        send(world, 0, 60)
+        for slot in range(96):
+            for sensor in CITY.ids[:8]:
+                world.correct(0, sensor, 1800 * slot, 30 + slot % 7)
+        world.run(20)
+        assert machine.metric("wrong_clock_sensors") == machine.metric("late_ratio") == 0
+        send(world, 59, 60, scaled(FEED, True, 0.9))
+        send(world, 60, 64)
+        assert machine.metric("corrections_total") == 8 * 96 and machine.metric("conflicting_readings_total") > 20
+        assert 'set input.same_time = "replace"' in world.log and "backfill" not in world.log
+        top = {key[:2]: value for key, value in sorted(published(world, 48).items()) if key[0] in CITY.ids[:8]}
+        assert [value["speed"] for value in top.values()] == [30 + slot % 7 for slot in range(96)] * 8

@@ -2,6 +2,7 @@
 
 import shutil
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -273,6 +274,17 @@ def test_a_restore_that_is_killed_half_way_contradicts_nothing(tmp_path, steps):
         machine.start()
         send(world, 20, 30, seconds=60)
         assert stamp(3600 * 28) <= max(key[1] for key in published(world, 30))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_state_of_an_earlier_release_can_be_shown_backed_up_and_restored(tmp_path, version):
+    with World(partitions=1, time={"slot": "1h"}, model={"rank": 3}) as world:
+        shutil.copytree(Path(__file__).parents[1] / "formats" / f"checkpoint-{version}", world.folder / "a-0")
+        assert f"format {version}: 3 sensors, 2 days" in show(world)
+        backup(world, tmp_path / "b.zip")
+        restore(world, tmp_path / "b.zip", machine="b")
+        machine = world.machine("b").start()
+        assert world.run(30, lambda: machine.metric("sensors") == 3) and readings_in(machine) > 130
 
 
 def test_a_history_that_is_no_longer_needed_is_not_read():

@@ -12,6 +12,7 @@ from stream_tatsi.engine.screening.screen import Screen
 from stream_tatsi.engine.store.tensor import Edit
 from stream_tatsi.engine.store.window import Stored, Window
 from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.model import relearning
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import Cells, LiveModel
 from stream_tatsi.numerics.arrays import NEVER, Bools, Floats, Ints, State
@@ -80,7 +81,7 @@ class Registrar:
             if first == slot or (first < slot and new_row in late):
                 self._screen.carry_over(old, new_row)
         roster.keep(self._named[~roster.moved[self._named]], slot)
-        self._model.follow_works(self.effects.works.table, slot)
+        relearning.follow_works(self._model, self.effects.works.table, slot)
 
     def hear_new_ids(self, slot: int) -> None:
         """Each counts as heard when its old id was."""
@@ -135,7 +136,7 @@ class Registrar:
             stands = self.register.notices.get(notice.key, notice._replace(until=0)).until == notice.until
             if notice.action == Action.WORKS:
                 if stands and end <= slot:
-                    self._model.end_works([(row, first, end) for row in learners.tolist()])
+                    relearning.end_works(self._model, [(row, first, end) for row in learners.tolist()])
                 continue
             if notice.action == Action.IGNORE and not stands:
                 self._take_back(int(rows[0]), max(first, oldest), min(end, slot), slot)
@@ -186,7 +187,9 @@ class Registrar:
             speeds = self._believed(learners[left], slots)
             found, at = ~np.isnan(speeds).all(axis=0), np.isnan(speeds).argmin(axis=0)
             earlier.slots[left[found]], earlier.speeds[left[found]] = slots[at[found]], speeds[at[found], found]
-        open_gaps, bridged = self._model.relearn(earlier, lambda slots: self._believed(learners, slots), slot)
+        open_gaps, bridged = relearning.relearn(
+            self._model, earlier, lambda slots: self._believed(learners, slots), slot
+        )
         for cells, method in ((open_gaps, self.usual_method), (bridged, estimates.BRIDGE)):
             self._ledger.propose_estimates(self.for_output(cells), method, anew=True)
 

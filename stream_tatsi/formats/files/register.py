@@ -21,7 +21,7 @@ from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import Table, frame_table
 from stream_tatsi.formats.files.writer import from_spreadsheet
-from stream_tatsi.formats.time_text import COMPACT, parse_text
+from stream_tatsi.formats.time_text import COMPACT, Order, parse_text
 from stream_tatsi.settings import FileSettings, Settings
 
 Source = Path | pl.DataFrame
@@ -135,13 +135,19 @@ def _number(cells: dict[str, str], column: str, lowest: float, highest: float) -
     return number
 
 
+def _evident_order(text: str) -> Order | None:
+    """As in 23/04/2024."""
+    found = re.match(r"([0-9]{1,2})[-/ ]([0-9]{1,2})[-/ ]", text)
+    return None if not found else "dmy" if int(found[1]) > 12 else "mdy" if int(found[2]) > 12 else None
+
+
 def moment_in(text: str, what: str, settings: Settings) -> int:
     """One without an offset is in the settings' zone."""
     try:
         if re.fullmatch(r"[0-9]{9,19}(\.[0-9]+)?", text) and not re.match(COMPACT, text):
             moment = epoch_ms(float(text))
         else:
-            written, offset = parse_text(text[:64], settings.input.date_order)
+            written, offset = parse_text(text[:64], settings.input.date_order or _evident_order(text))
             zone = ZoneInfo(settings.time.timezone) if offset is None else UTC
             moment = to_ms(written.replace(tzinfo=zone)) - (offset or 0)
     except (ValueError, OverflowError) as error:
@@ -156,11 +162,13 @@ def read_stations(
     source: Source, settings: Settings, notes: list[str], files: FileSettings | None = None
 ) -> dict[str, Station]:
     def parse(cells: dict[str, str]) -> Station:
+        if cells["sensor_id"] and not any(map(str.isalnum, cells["sensor_id"])):
+            raise ValueError(f"{cells['sensor_id'][:40]!r} is no sensor_id")
         latitude, longitude = _number(cells, "latitude", -90, 90), _number(cells, "longitude", -180, 180)
         if (latitude is None) != (longitude is None):
             raise ValueError("it has a latitude or a longitude, but not both")
         place = (None, None) if latitude == longitude == 0 else (latitude, longitude)  # as databases say "unknown"
-        road = _text(cells, "road") and " ".join(filter(None, [cells["road"], _text(cells, "direction")]))
+        road = _text(cells, "road") and " ".join(f"{cells['road']} {_text(cells, 'direction') or ''}".split())
         numbers = _number(cells, "position", -1e8, 1e8), _number(cells, "speed_limit", 0, 1000) or None
         return Station(_id(cells, "sensor_id", settings), _text(cells, "name"), *place, road, *numbers)
 

@@ -26,7 +26,7 @@ _WRITTEN_ALONE, _WRITERS = 2**24, 4  # more bytes than that are shared out, so t
 
 
 @contextmanager
-def locked(directory: Path) -> Iterator[None]:
+def locked(directory: Path, remedy: str = "Stop it, or give this one its own state.directory.") -> Iterator[None]:
     """The kernel drops the lock with the process, so a killed daemon leaves none behind."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -40,10 +40,7 @@ def locked(directory: Path) -> Iterator[None]:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise StateError(
-                f"Another daemon is using the state directory {directory}. Stop it, or give this one its own "
-                "state.directory."
-            ) from None
+            raise StateError(f"Another daemon is using the state directory {directory}. {remedy}") from None
         yield
 
 

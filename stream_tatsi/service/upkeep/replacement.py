@@ -32,6 +32,7 @@ from stream_tatsi.service.upkeep.report import model_in
 from stream_tatsi.service.upkeep.stores import Stores, opened, reach_of
 from stream_tatsi.settings import Settings
 
+_STOP_FIRST = "Stop every member first, standbys too. Nothing was changed."
 _HEADROOM = 1_000_000  # in sequence, over checkpoints on other disks that the journal has not heard of
 
 
@@ -89,8 +90,7 @@ class Replacement:
                 lines.append("  The input topic is another one, and will be read from its start.")
             elif self._has_gap(state):
                 lines.append("  Retention has removed some of the input since. What was published meanwhile stands.")
-            else:
-                count = sum(self._ends[int(p)] - offset for p, offset in state["offsets"].items())
+            elif count := sum(self._ends[int(p)] - offset for p, offset in state["offsets"].items()):
                 lines.append(f"  The {count:,} messages since will be read again, and their slots published anew.")
         return [*lines, "The sensor list and the notices stay. If Kafka has none, the backup's are put there."]
 
@@ -215,7 +215,7 @@ class Replacement:
 @contextmanager
 def replacement(settings: Settings, kafka: Kafka, runtime: Runtime) -> Iterator[Replacement]:
     """Holds the state directory meanwhile. Refuses while any member runs."""
-    with locked(settings.state.directory):
+    with locked(settings.state.directory, _STOP_FIRST):
         # One that was killed stays in the group until its session has timed out.
         give_up = runtime.now() + settings.kafka.session_timeout.total_seconds() + 2
         with closing(kafka.admin()) as admin:
@@ -224,7 +224,7 @@ def replacement(settings: Settings, kafka: Kafka, runtime: Runtime) -> Iterator[
         if members:
             raise StateError(
                 f"The group {settings.kafka.group_id} has members running, on {', '.join(sorted(set(members)))}. "
-                "Stop every one first, standbys too. Nothing was changed."
+                f"{_STOP_FIRST}"
             )
         with opened(settings, kafka, runtime) as stores:
             yield Replacement(settings, kafka, runtime, stores)

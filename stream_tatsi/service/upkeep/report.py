@@ -43,7 +43,11 @@ def describe(stores: Stores, settings: Settings, register: Register | None) -> I
         yield f"Group {kafka.group_id}: {len(stores.members)} running{hosts}"
         for name, journal in stores.journals.items():
             offsets = ", ".join(f"{partition}: {offset:,}" for partition, offset in sorted(journal.offsets.items()))
-            behind = "; it has not taken up the latest notices" * (register.edition not in (0, journal.edition))
+            behind = (
+                "; it has not taken up the latest notices"
+                if stores.members and register.edition not in (0, journal.edition)
+                else ""
+            )
             yield f"  shard {name} " + (
                 f"has read {kafka.input_topic} up to {offsets}{behind}" if offsets else "has no offsets"
             )
