@@ -44,6 +44,7 @@ _RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
 _SURE, _SURE_HOURS = 1.5, 1.5  # the odds that settle a change, and how long an unexpected one must have lasted
 _REFINED_HOURS, _SETTLED_HOURS = 24.0, 14 * 24.0
 _LIFE_HOURS, _LIFE_POWER = 18.0, 0.6  # changes end as in a Pareto distribution: the older, the longer they will last
+_QUEUE_HOURS = 12.0  # longer than nearly any lasts
 _WORKS_CHANGE, _WORKS_CHANCE = -0.35, 0.3  # assumed of roadworks until there is a reading
 _WIDER, _WIDER_HOURS = 0.45, 96.0  # intervals after a change, while the typical day rests on a guessed level
 
@@ -174,9 +175,9 @@ def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, 
                 chance *= _outlasts(record.change_hours, gap * hours)
             miss = end[gap_ends.SPEED] - ratio * end[context.BLEND]
             _mix(value, ratio * row[context.BLEND] + lasting(row, gap, hours) * miss, ratio, chance)
-        elif record.level != record.usual and not record.works_end:
-            ratio, ended = (
-                np.exp(record.usual - record.level),
-                1 - _outlasts(abs(heard - record.since) * hours, gap * hours),
-            )
-            _mix(value, ratio * row[context.BLEND], ratio, ended * (1 - lasting(row, gap, hours)))
+        if record.level != record.usual and not record.works_end:
+            back, age = record.usual - record.level, abs(heard - record.since) * hours
+            # A young change whose last reading is on the way back was most likely a queue.
+            clearing = min(max(2 * record.miss / back - 0.5, 0.0), 1.0) / (1 + (age / _QUEUE_HOURS) ** 2)
+            ended = max(1 - _outlasts(age, gap * hours), clearing)
+            _mix(value, np.exp(back) * row[context.BLEND], np.exp(back), ended * (1 - lasting(row, gap, hours)))
