@@ -277,13 +277,14 @@ def test_a_restore_that_is_killed_half_way_contradicts_nothing(tmp_path, steps):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_the_state_of_an_earlier_release_can_be_shown_backed_up_and_restored(tmp_path, version):
+@pytest.mark.parametrize("onto", ["a", "b"], ids=["its own disk", "another"])
+def test_the_state_of_an_earlier_release_can_be_shown_backed_up_and_restored(tmp_path, version, onto):
     with World(partitions=1, time={"slot": "1h"}, model={"rank": 3}) as world:
         shutil.copytree(Path(__file__).parents[1] / "formats" / f"checkpoint-{version}", world.folder / "a-0")
         assert f"format {version}: 3 sensors, 2 days" in show(world)
         backup(world, tmp_path / "b.zip")
-        restore(world, tmp_path / "b.zip", machine="b")
-        machine = world.machine("b").start()
+        restore(world, tmp_path / "b.zip", machine=onto)
+        machine = world.machine(onto).start()
         assert world.run(30, lambda: machine.metric("sensors") == 3) and readings_in(machine) > 130
 
 

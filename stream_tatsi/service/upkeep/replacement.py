@@ -95,10 +95,8 @@ class Replacement:
         return [*lines, "The sensor list and the notices stay. If Kafka has none, the backup's are put there."]
 
     def _is_same_input(self, state: State) -> bool:
-        if state["topic"] != self._settings.kafka.input_topic or state["bookmark"]["topic"] not in (
-            None,
-            self._topic.identity,
-        ):
+        identity = Bookmark(**state["bookmark"]).topic
+        if state["topic"] != self._settings.kafka.input_topic or identity not in (None, self._topic.identity):
             return False
         return all(offset <= self._ends.get(int(p), -1) for p, offset in state["offsets"].items())
 
@@ -116,7 +114,7 @@ class Replacement:
         floor, until = map(
             max, zip((0, 0), *map(reach_of, outlines), *((one.floor, 0) for one in journals.values()), strict=True)
         )
-        finals = {name: (copy.outline or {})["bookmark"]["final"] for name, copy in newest.items()}
+        finals = {name: Bookmark(**copy.outline["bookmark"]).final for name, copy in newest.items() if copy.outline}
         if not journals or any(finals.get(name) != journal.owner for name, journal in journals.items()):
             # It did not stop cleanly, or not here, so it may have gone on beyond its checkpoints.
             times = [
