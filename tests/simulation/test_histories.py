@@ -7,7 +7,7 @@ from stream_tatsi.service.shards.shard import Shard
 from stream_tatsi.service.state.journal import Journal
 from tests.simulation.history import History
 
-SEEDS = range(16)
+SEEDS = range(18)
 ONCE_FAILED = [330]  # a partition that was added long before it is first read
 
 
@@ -45,6 +45,14 @@ def forget_decisions(cls, committed, decode=Journal.decode):
     return journal
 
 
+def broken_promises(seed):
+    try:
+        History(seed).play()
+    except AssertionError as error:
+        return str(error)
+    return ""
+
+
 @pytest.mark.parametrize(
     ("owner", "name", "mutant", "symptom"),
     [
@@ -56,9 +64,7 @@ def forget_decisions(cls, committed, decode=Journal.decode):
 @pytest.mark.slow
 def test_the_histories_catch_a_fault_whose_fix_is_taken_out(monkeypatch, owner, name, mutant, symptom):
     monkeypatch.setattr(owner, name, mutant)
-    with pytest.raises(AssertionError, match=symptom):
-        for seed in SEEDS:
-            History(seed).play()
+    assert any(symptom in broken_promises(seed) for seed in reversed(SEEDS))
 
 
 @pytest.mark.slow

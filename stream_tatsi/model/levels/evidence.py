@@ -33,6 +33,7 @@ SENSOR = np.dtype([
 ])  # fmt: skip
 
 _KNOWN_DAYS = 1.0  # of history, before anything can be said to differ from it
+_READING_HOURS = 0.25  # the most that one reading counts for: two hourly ones agree by chance too often
 _LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
 _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
@@ -120,7 +121,7 @@ def follow(records: Array, seen: Observations, contexts: Floats, slot_hours: flo
         if contexts[n, context.HISTORY] >= _KNOWN_DAYS and slot > record.heard:
             silence = (slot - record.heard) * slot_hours
             record.support *= silence <= 24
-            _weigh(record, float(seen.speeds[n]), contexts[n], slot, min(silence, max(slot_hours, 0.25)))
+            _weigh(record, float(seen.speeds[n]), contexts[n], slot, min(silence, _READING_HOURS))
             record.heard = slot
             if not record.works_end and (slot - record.since) * slot_hours > _SETTLED_HOURS:
                 record.usual = record.level
