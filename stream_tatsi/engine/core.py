@@ -135,6 +135,16 @@ class Engine:
                 self.ledger.revise_early(self.settler.preview(readings, slot), slot)
         return self.ledger.drain()
 
+    def settle_late(self) -> Batch:
+        """Let the late readings take effect now, for when there are too many to keep until the open slot closes."""
+        if (slot := self.open_slot) is not None and len(
+            (late := self.settle(self.intake.take_late(slot), slot).late).before
+        ):
+            self._learn_late(late, slot)
+            self.ledger.revise()
+            relearning.follow_levels(self.model, self.registrar.effects.for_model(late.cells)[0], settle=False)
+        return self.ledger.drain()
+
     def take_report(self) -> Report:
         settler = self.settler
         report = Report(

@@ -15,6 +15,7 @@ class Act(StrEnum):
     GO_BACK = "b"
     REFUSE = "r"  # a partition's proposal
     PREVIEW = "p"  # this and the rest are for the engine
+    SETTLE_LATE = "t"
     POSTPONE = "o"
     LOSE_TRACK = "d"  # of what has been published
     REGAIN_TRACK = "e"

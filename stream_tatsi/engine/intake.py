@@ -80,6 +80,11 @@ class Intake:
     def has_late(self, slot: int) -> bool:
         return slot in self._late.slots
 
+    def count_late(self, slot: int) -> int:
+        """That are due in this slot, previewed or not."""
+        parts, start = self._due.slots.get(slot, []) + self._late.slots.get(slot, []), self._grid.start_of(slot)
+        return sum(int((part.times < start).sum()) for part in parts)
+
     def file(self, readings: Readings, open_slot: int | None, arrivals: Ints | None, origins: Ints | None) -> Array:
         """An `Outcome` for each. Without `origins` they are all of one stream, and TOO_MANY_SENSORS is final."""
         slots = self._grid.slots_of(readings.times)
@@ -110,6 +115,11 @@ class Intake:
     def take(self, slot: int) -> Filed:
         """The readings that are due. Their sensors have rows from now on."""
         return self._admitted(Filed.joined(self._due.take(slot) + self._late.take(slot)))
+
+    def take_late(self, slot: int) -> Filed:
+        readings = Filed.joined(self._due.take(slot) + self._late.take(slot))
+        self._due.add(slot, readings, on_time := readings.times >= self._grid.start_of(slot))
+        return self._admitted(readings.pick(~on_time))
 
     def take_all(self) -> Filed:
         return Filed.joined([self.take(slot) for slot in sorted(self.slots)])

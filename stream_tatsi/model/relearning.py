@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.levels import evidence
+from stream_tatsi.model.levels.history import factors_in
 from stream_tatsi.model.live import Cells, LiveModel
 from stream_tatsi.model.network import context
 from stream_tatsi.numerics.arrays import NEVER, Floats, Ints
@@ -40,8 +41,7 @@ def _change_levels(model: LiveModel, change: Callable[[], Ints]) -> None:
     if not len(rows := change()):
         return
     slots = np.arange(model.recent.first, model.recent.end)[:, None]
-    factors = np.exp(np.where(slots >= old["since"][rows], old["level"][rows], old["before"][rows]))
-    speeds = (model.recent.speeds(rows, slots) * factors / model.levels.factors(rows, slots)).astype(np.float32)
+    speeds = model.recent.speeds(rows, slots) * factors_in(old, rows, slots) / model.levels.factors(rows, slots)
     model.recent.set_speeds(rows, slots, speeds)
     heard = ~np.isnan(speeds).all(axis=0)
     model.forget_readings(rows := rows[heard])

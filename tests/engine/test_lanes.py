@@ -34,14 +34,18 @@ def test_a_count_of_zero_is_no_reading_whatever_its_speed():
         st.tuples(st.sampled_from([0, 30, 60]), st.integers(0, 2)),
         st.tuples(st.sampled_from([40, 60]), st.integers(1, 3), st.sets(st.integers(0, 3), min_size=1)),
         min_size=1,
-    )
+    ),
+    st.sets(st.integers(0, 3)),
 )
-def test_however_late_or_often_lanes_come_the_cell_ends_as_their_weighted_mean(readings):
+def test_however_late_or_often_lanes_come_the_cell_ends_as_their_weighted_mean(readings, floods):
     imputer, published = Imputer(SETTINGS), []
     for arrival in range(5):
         for (second, lane), (speed, count, arrivals) in readings.items():
             if arrival in arrivals:
                 imputer.observe(["a"], [MONDAY + second], [speed], [count], [lane])
+        if arrival in floods:  # as the daemon does when too many late readings wait
+            engine = imputer._engine
+            published.append(engine.settle_late().named(engine.roster.ids, engine.grid))
         imputer = pickle.loads(pickle.dumps(imputer)) if arrival == 2 else imputer
         published.append(imputer.advance(MONDAY + 300 * (arrival + 1)))
     total, vehicles = (sum(speed**power * count for speed, count, _ in readings.values()) for power in (1, 0))

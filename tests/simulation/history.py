@@ -26,6 +26,7 @@ class History:
             seed,
             partitions=chance.choice([1, 2, 3, 3]),
             most_waiting=chance.choice([4, 20, 500_000]),
+            most_late=3 if seed % 5 == 4 else 500_000,
             paced=seed % 4 == 3,
             kafka={
                 "scope": chance.choice(["topic", "topic", "partition"]),

@@ -217,3 +217,22 @@ def test_days_of_corrections_trouble_no_clock_and_unmarked_second_values_are_war
         assert 'set input.same_time = "replace"' in world.log and "backfill" not in world.log
         top = {key[:2]: value for key, value in sorted(published(world, 48).items()) if key[0] in CITY.ids[:8]}
         assert [value["speed"] for value in top.values()] == [30 + slot % 7 for slot in range(96)] * 8
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_flood_of_corrections_is_worked_off_in_parts_while_one_slot_is_open(is_killed):
+    with World(partitions=2, most_late=100, state={"checkpoint_every": "1h"}) as world:
+        machine, waiting = world.machine().start(), []
+        send(world, 0, 60)
+        for slot in range(96):
+            for sensor in CITY.ids[:8]:
+                world.correct(0, sensor, 1800 * slot, 30 + slot % 7)
+            world.run(0.1)
+            waiting.append(machine.metric("waiting_readings"))
+        if is_killed:
+            machine.process.kill()
+            world.machine("b").start()
+        send(world, 60, 64, seconds=60)
+        assert max(waiting) < 250 and "gone another way" not in world.log
+        top = {key[:2]: value for key, value in sorted(published(world, 48).items()) if key[0] in CITY.ids[:8]}
+        assert [value["speed"] for value in top.values()] == [30 + slot % 7 for slot in range(96)] * 8

@@ -9,8 +9,8 @@ import pytest
 
 from stream_tatsi.engine.ledger import REVISION_STEP
 from stream_tatsi.errors import InputError, SettingsError, StateError
+from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.upkeep.backup import back_up, backup_in
-from stream_tatsi.service.upkeep.editor import Editor
 from stream_tatsi.service.upkeep.replacement import replacement
 from stream_tatsi.service.upkeep.report import describe
 from stream_tatsi.service.upkeep.stores import opened
@@ -193,7 +193,10 @@ def test_moving_to_another_cluster_carries_the_model_and_the_notices(tmp_path):
         world.cluster.topics[INPUT].identity = "another"
         send(world, 45, 70, home=lambda sensor: len(sensor) % 3, seconds=0)  # a mirror has copied some again
         assert "is another one" in restore(world, tmp_path / "b.zip")
-        assert world.command(lambda *beside: Editor(*beside)._in_kafka()).notices == given.notices
+        assert (
+            world.command(lambda settings, kafka, runtime: read_changes(kafka, settings.kafka, runtime).latest).notices
+            == given.notices
+        )
         machine = world.machine("b").start()
         world.run(60)
         assert readings_in(machine) == (FEED.times < ms(69)).sum()

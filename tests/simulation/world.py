@@ -70,7 +70,7 @@ class Machine:
 class World(ExitStack):
     """A context manager. Its wall clock begins on the simulated city's first day."""
 
-    def __init__(self, seed=0, partitions=3, most_waiting=500_000, paced=False, **sections):
+    def __init__(self, seed=0, partitions=3, most_waiting=500_000, most_late=500_000, paced=False, **sections):
         """`paced` makes it save checkpoints in the background and upload them seldom, as a large shard does."""
         super().__init__()
         defaults = {"model": {"rank": 2, "threads": 1}, "time": {"slot": "30m"}, "state": {"checkpoint_every": "10s"}}
@@ -83,12 +83,13 @@ class World(ExitStack):
             self.cluster.create(topic, partitions)
         self.machines, self.tasks, self.processes, self.lines = {}, [], [], []
         self.promises, self._checked = Promises(self.settings), 0
-        self.refit_seconds, self._most_waiting, self._paced = 0.2, most_waiting, paced
+        self.refit_seconds, self._paced = 0.2, paced
+        self._limits = {"_MOST_WAITING": most_waiting, "_MOST_LATE": most_late}
 
     def __enter__(self):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.enter_context(patch.object(os, "fsync", self._fsync))
-        self.enter_context(patch.object(shard, "_MOST_WAITING", self._most_waiting))
+        self.enter_context(patch.multiple(shard, **self._limits))
         if self._paced:
             self.enter_context(patch.object(upload_pace, "FEW_SENSORS", 0))
             self.enter_context(patch.object(checkpoints, "LARGE", 0))

@@ -252,10 +252,13 @@ class Merger:
         while self._kept and (oldest := next(iter(self._kept))) < closed - self._lifetime:
             del self._kept[oldest]
         wanted = (merged.several | screened) & ~merged.summarised & ~merged.corrected
-        if wanted.any():
-            which = np.flatnonzero(wanted[merged.owners])
-            parts = merged.parts.pick(which[np.argsort(merged.owners[which], kind="stable")])
-            starts = np.concatenate([[0], merged.totals[wanted].cumsum()]).astype(np.int32)
+        parts = merged.parts.pick(np.flatnonzero(wanted[merged.owners]))
+        if (old := self._kept.pop(closed, None)) is not None:  # of late readings that did not wait for it to close
+            earlier = old.parts(keys := old.keys.repeat(np.diff(old.starts)), np.arange(len(keys)))
+            parts = _joined([earlier.pick(~np.isin(keys, cell_keys(merged.rows, merged.slots))), parts])
+        if len(parts.keys):
+            parts = parts.pick(parts.keys.argsort(kind="stable"))
+            starts = np.flatnonzero(np.diff(parts.keys, prepend=-1, append=-1)).astype(np.int32)
             weights = unweighted(0) if parts.are_plain else (parts.counts, parts.lanes)
             ticks, speeds = (packed(one) if len(one) >= _PACKED_FROM else one for one in (parts.ticks, parts.speeds))
             kept = _Kept(parts.keys[starts[:-1]], starts, ticks, speeds, *weights)

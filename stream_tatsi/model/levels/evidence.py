@@ -106,7 +106,6 @@ def _weigh(record: Record, speed: float, row: Floats, slot: int, hours: float) -
     if record.support and not is_queue:
         explained = row[context.BASE] / expected - 1 if miss < 0 else 3 * (1 - speed / row[context.TOP] / 1.3)
         _take_in(record, miss, spread, max(explained, 0.0), hours)
-    record.false_alarms *= 1 - hours / _ALARMS_HOURS
     record.miss = miss
     if record.level != record.usual and record.hours < _REFINED_HOURS and abs(miss) < 3 * spread:
         record.hours += hours
@@ -122,6 +121,7 @@ def follow(records: Array, seen: Observations, contexts: Floats, slot_hours: flo
             silence = (slot - record.heard) * slot_hours
             record.support *= silence <= 24
             _weigh(record, float(seen.speeds[n]), contexts[n], slot, min(silence, _READING_HOURS))
+            record.false_alarms *= 1 - min(silence, max(slot_hours, _READING_HOURS)) / _ALARMS_HOURS
             record.heard = slot
             if not record.works_end and (slot - record.since) * slot_hours > _SETTLED_HOURS:
                 record.usual = record.level
@@ -173,7 +173,7 @@ def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, 
         elif record.support:
             ratio, chance = np.exp(record.change), 1 / (1 + np.exp(-record.odds))
             if not _is_expected(record):
-                chance *= _outlasts(record.change_hours, gap * hours)
+                chance *= _outlasts(record.change_hours * max(hours / _READING_HOURS, 1.0), gap * hours)
             miss = end[gap_ends.SPEED] - ratio * end[context.BLEND]
             _mix(value, ratio * row[context.BLEND] + lasting(row, gap, hours) * miss, ratio, chance)
         if record.level != record.usual and not record.works_end:

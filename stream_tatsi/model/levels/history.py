@@ -4,11 +4,16 @@ import numpy as np
 
 from stream_tatsi.model.levels import evidence
 from stream_tatsi.model.levels.evidence import SENSOR
-from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, columns_of, resized, table_of
+from stream_tatsi.numerics.arrays import NEVER, Array, Bools, Floats, Ints, State, columns_of, resized, table_of
 
 _SPELL = np.dtype([("row", "i8"), ("first", "i8"), ("end", "i8"), ("level", "f8")])
 _PASSING_HOURS = 12.0
 _SHIFT, _SHIFT_HOURS, _LIKELY = 0.25, 4.0, -0.5  # for a sensor's status: about a fifth down; and odds
+
+
+def factors_in(records: Array, rows: Ints | slice, slots: Ints | int) -> Floats:
+    level, before, since = (records[name][rows] for name in ("level", "before", "since"))
+    return np.asarray(np.exp(np.where(slots >= since, level, before)), np.float32)
 
 
 class Levels:
@@ -23,14 +28,13 @@ class Levels:
 
     def factors(self, rows: Ints | slice, slots: Ints | int) -> Floats:
         """What these recent cells' speeds are to be divided by."""
-        level, before, since = (self.records[name][rows] for name in ("level", "before", "since"))
-        return np.asarray(np.exp(np.where(slots >= since, level, before)), np.float32)
+        return factors_in(self.records, rows, slots)
 
     def spells(self) -> list[tuple[int, int, int, float]]:
         """For every stretch whose factor is not 1: the row, its first slot and its end, and the factor."""
         rows = np.flatnonzero(self.records["level"])
         present = zip(rows.tolist(), *(self.records[name][rows].tolist() for name in ("since", "level")), strict=True)
-        spells = [*self._spells.tolist(), *((row, since, 2**40, level) for row, since, level in present)]
+        spells = [*self._spells.tolist(), *((row, since, -NEVER, level) for row, since, level in present)]
         return [(row, first, end, float(np.exp(level))) for row, first, end, level in spells]
 
     def departures(self) -> tuple[Array, Ints]:

@@ -97,6 +97,10 @@ class Decider:
             return decision
         if not repeating and (added := [p for p in self._partitions if p not in shard.watermark.clocks]):
             return Decision(Act.START, added, slowest)
+        if not behind and shard.is_flooded:  # an earlier owner may have got by without this
+            return Decision(
+                Act.LOSE_TRACK if repeating and not shard.engine.ledger.has_lost_track else Act.SETTLE_LATE, []
+            )
         if behind or any(lags.values()):
             return None
         if self._is_in_the_future(slowest):

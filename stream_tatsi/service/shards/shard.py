@@ -32,7 +32,7 @@ from stream_tatsi.settings import Settings
 log = logging.getLogger(__name__)
 
 _CELLS_A_TURN = 20_000  # a backlog is worked off in turns, so that the consumer keeps polling
-_MOST_WAITING = 500_000
+_MOST_WAITING = _MOST_LATE = 500_000  # readings: before partitions are paused, and before late ones take effect early
 
 
 class Outlets(NamedTuple):
@@ -108,6 +108,12 @@ class Shard:
     def crowded(self) -> bool:
         return self.engine.intake.size >= _MOST_WAITING
 
+    @property
+    def is_flooded(self) -> bool:
+        """With late readings, which would otherwise pile up until the open slot closes."""
+        intake, slot = self.engine.intake, self.engine.open_slot
+        return intake.size >= _MOST_LATE and slot is not None and intake.count_late(slot) >= _MOST_LATE
+
     def to_pause(self, readable: set[int], last_slot: int | None) -> set[int]:
         """Partitions whose readings would only pile up. Never all that could let another slot close."""
         clocks = self.watermark.clocks
@@ -142,6 +148,8 @@ class Shard:
             freed = self.watermark.carry_out(decision)
             self._change_engine(decision, misdated_from)
             batch = engine.preview() if decision.act == Act.PREVIEW else None
+            if decision.act == Act.SETTLE_LATE:
+                batch = engine.settle_late()
         for partition, readings in freed.items():
             self._observe(partition, readings, quietly, [])
         if batch is not None:

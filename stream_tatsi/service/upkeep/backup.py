@@ -17,7 +17,7 @@ from stream_tatsi.service.kafka.interface import Kafka
 from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.upkeep.report import model_in
-from stream_tatsi.service.upkeep.stores import Copy, opened
+from stream_tatsi.service.upkeep.stores import Copy, Stores, opened
 from stream_tatsi.settings import Settings
 
 _ATTEMPTS = 4  # a running daemon may replace a checkpoint while it is being copied
@@ -32,23 +32,22 @@ def _copy(copy: Copy, archive: zipfile.ZipFile) -> None:
     archive.writestr(f"{copy.shard}/manifest", checkpoint.seal(manifest, manifest["format"]))
 
 
+def _to_back_up(stores: Stores) -> dict[str, Copy]:
+    newest = {name: copy for name, copy in stores.newest().items() if name in stores.journals or not stores.journals}
+    if missing := [name for name, journal in stores.journals.items() if journal.open_slot and name not in newest]:
+        raise StateError(f"Shard {missing[0]} has no checkpoint that can be read here. See `stream-tatsi state show`.")
+    if not newest:
+        raise StateError("There is no checkpoint to back up yet. See `stream-tatsi state show`.")
+    return dict(sorted(newest.items()))
+
+
 def back_up(path: Path, settings: Settings, kafka: Kafka | None, runtime: Runtime) -> list[str]:
     """Returns what it holds. Without `kafka`, only the disk is looked at."""
     passed_over: set[tuple[str, int, str]] = set()
-    for attempt in range(_ATTEMPTS, 0, -1):
+    while True:
         with opened(settings, kafka, runtime) as stores:
             stores.copies = [c for c in stores.copies if (c.shard, c.sequence, str(c.stored)) not in passed_over]
-            newest = {
-                name: copy for name, copy in stores.newest().items() if name in stores.journals or not stores.journals
-            }
-            if missing := [
-                name for name, journal in stores.journals.items() if journal.open_slot and name not in newest
-            ]:
-                raise StateError(
-                    f"Shard {missing[0]} has no checkpoint that can be read here. See `stream-tatsi state show`."
-                )
-            if not newest:
-                raise StateError("There is no checkpoint to back up yet. See `stream-tatsi state show`.")
+            newest = _to_back_up(stores)
             register = read_changes(kafka, settings.kafka, runtime).latest if kafka else Register()
             register = register if register.edition else stores.register()
             try:
@@ -56,17 +55,14 @@ def back_up(path: Path, settings: Settings, kafka: Kafka | None, runtime: Runtim
                     for copy in newest.values():
                         _copy(copy, archive)
                     archive.writestr("register.json", register.stored.tobytes(), zipfile.ZIP_DEFLATED)
-                    archive.writestr(_CONTENTS, json.dumps({"shards": sorted(newest)}))
+                    archive.writestr(_CONTENTS, json.dumps({"shards": list(newest)}))
             except DamagedCheckpointError:
-                if attempt == 1:
-                    raise
                 passed_over.add((copy.shard, copy.sequence, str(copy.stored)))
-                continue
-            lines = [
-                f"Shard {name}, from {copy.stored}: {model_in(copy.engine)}" for name, copy in sorted(newest.items())
-            ]
-        break
-    return [*lines, str(register).capitalize()]
+                if len(passed_over) == _ATTEMPTS:
+                    raise
+            else:
+                lines = [f"Shard {name}, from {copy.stored}: {model_in(copy.engine)}" for name, copy in newest.items()]
+                return [*lines, str(register).capitalize()]
 
 
 class Backup:

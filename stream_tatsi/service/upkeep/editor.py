@@ -10,7 +10,7 @@ from stream_tatsi.service import inspection
 from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka import topics
 from stream_tatsi.service.kafka.interface import Kafka
-from stream_tatsi.service.register.log import Change, read_changes, send
+from stream_tatsi.service.register.log import Change, ChangeLog, read_changes, send
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.upkeep.stores import journals_of, opened
 from stream_tatsi.settings import Settings
@@ -24,12 +24,9 @@ class Editor:
         self._topic = topics.notices_topic(settings.kafka)
         self.remarks: list[str] = []  # for the user
 
-    def _in_kafka(self) -> Register:
-        return read_changes(self._kafka, self._settings.kafka, self._runtime).latest
-
     def current(self) -> Register:
         """If their topic has been deleted, the checkpoints still have them."""
-        if (register := self._in_kafka()).edition:
+        if (register := read_changes(self._kafka, self._settings.kafka, self._runtime).latest).edition:
             return register
         with opened(self._settings, self._kafka, self._runtime) as stores:
             return stores.register()
@@ -80,10 +77,13 @@ class Editor:
     def wait_for_group(self) -> None:
         """Until every shard goes by the latest edition, and say how that ended."""
         settings, give_up = self._settings.kafka, self._runtime.now() + _TAKEN_UP_WITHIN
-        with closing(self._kafka.admin()) as admin:
-            topic = admin.describe([settings.input_topic])[settings.input_topic]
-            while topic is not None and admin.members(settings.group_id):
-                edition, journals = self._in_kafka().edition, journals_of(admin, self._settings, topic.partitions)
+        changes = ChangeLog(self._topic)
+        with closing(self._kafka.admin()) as admin, closing(self._kafka.reader("notices")) as reader:
+            found = admin.describe([settings.input_topic, self._topic])
+            while (topic := found[settings.input_topic]) is not None and admin.members(settings.group_id):
+                if found[self._topic] is not None:
+                    changes.read_on(reader, self._runtime)  # another change may follow ours
+                edition, journals = changes.latest.edition, journals_of(admin, self._settings, topic.partitions)
                 if not (behind := [name for name, journal in journals.items() if journal.edition != edition]):
                     return self.remarks.append("The running daemon has taken this up.")
                 if self._runtime.now() > give_up:
