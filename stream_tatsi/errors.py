@@ -15,6 +15,10 @@ class InputError(StreamTatsiError, ValueError):
     exit_code = 2
 
 
+class CutShortError(InputError):
+    """A document ends before it is whole."""
+
+
 class StateError(StreamTatsiError):
     """Stored state cannot be used or written."""
 

@@ -41,6 +41,9 @@ def command(messages: int, offline: bool, **flags: Any) -> None:
 
 
 def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: int) -> Iterator[str]:
+    import numpy as np
+
+    from stream_tatsi.engine.outcomes import Outcome, judge_speeds
     from stream_tatsi.service import inspection
     from stream_tatsi.service.kafka import topics
 
@@ -61,14 +64,22 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
     for record, readings, rejections in sample:
         yield f"Partition {record.partition}, offset {record.offset}: {codecs.decoder.as_text(record.value)[:160]}"
         yield from _describe(readings, rejections, settings)
-    if usable := any(message.readings for message in sample):
-        yield from _advise(inspection.recent_readings(cluster, settings, codecs.decoder, partitions, sample), settings)
+    recent = inspection.recent_readings(cluster, settings, codecs.decoder, partitions, sample) if sample else []
+    outcomes = judge_speeds(np.array([reading.speed for rows in recent for reading in rows]), settings.input)
+    if usable := bool((outcomes == Outcome.ACCEPTED).any()):
+        yield from _advise(recent, settings)
     if missing:
         raise SettingsError(f"Create the topic {', '.join(missing)}, or set create_topics = true under [kafka].")
     if not sample:
         yield f"There are no messages on {kafka.input_topic} yet."
-    elif not usable:
+    elif not len(outcomes):
         raise InputError("None of these messages can be read. Map their fields under [input]: see docs/feed.md.")
+    elif not usable:
+        none = int((outcomes == Outcome.NO_READING).sum())
+        raise InputError(
+            f"None of the latest {len(outcomes):,} readings is usable: {none:,} are no reading, and "
+            f"{len(outcomes) - none:,} implausible. Check speed_field, valid_when and unit under [input]."
+        )
 
 
 def _advise(partitions: list[list["DecodedReading"]], settings: "Settings") -> Iterator[str]:

@@ -17,6 +17,7 @@ from stream_tatsi.cli import (
     health,
     impute,
     notices,
+    poll,
     replay,
     run,
     schema,
@@ -33,7 +34,7 @@ def commands() -> None:
     """Fills the gaps in live traffic-speed feeds."""
 
 
-for module in (run, replay, impute, evaluate, health, demo, check, simulate, schema, sensors, notices, state):
+for module in (run, poll, replay, impute, evaluate, health, demo, check, simulate, schema, sensors, notices, state):
     commands.add_command(module.command)
 
 

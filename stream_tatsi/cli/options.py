@@ -22,13 +22,15 @@ _FILE_FLAGS = {
     "slot": ("time", "5m", "Length of a slot. Otherwise taken from the data."),
     "timezone": ("time", "ZONE", "Zone of the daily pattern and of times without an offset."),
     "unit": ("input", "km/h|mph", "Unit of the speeds."),
-    "preset": ("input", "NAME", "Settings for a known source, such as pems-raw, pems-5min or utd19."),
+    "preset": ("input", "NAME", "Settings for a known source, such as datex2, nyc-live, pems-raw or utd19."),
     "sensor_column": ("files", "NAME", "Column of sensor ids, by name or number. Repeat it for an id in parts."),
     "time_column": ("files", "NAME", "Column of times. Repeat it for hour, minute and second."),
     "date_column": ("files", "NAME", "Column of dates, if apart from the times. Repeat it for year, month and day."),
     "speed_column": ("files", "NAME", "Column of speeds. Repeat it for lanes side by side."),
     "count_column": ("files", "NAME", "Column of vehicle counts, which weigh the speeds. One for each speed column."),
     "lane_column": ("files", "NAME", "Column that tells apart one sensor's readings at one time."),
+    "readings_field": ("input", "PATH", "Where the readings are in XML or nested JSON. Columns are then paths."),
+    "site_table": ("input", "FILE", "A DATEX II site table, which tells classes of vehicle from their totals."),
     "sensor_id": ("files", "ID", "The id, for one sensor's file with no id column."),
     "sensor_pattern": ("files", "REGEX", "Its first group finds that id in a file's name."),
     "layout": ("files", "long|wide|across", "A row per reading, a column per sensor, or a column per time."),
@@ -43,6 +45,8 @@ _FILE_FLAGS = {
     "feature": ("files", "N", "Which feature of a tensor is the speed, from 0."),
     "variable": ("files", "NAME", "The array in an .npz, .mat or HDF5 file."),
     "valid_when": ("input", "NAME=VALUE", "Use only rows that meet this condition (=, !=, <, >). May be repeated."),
+    "missing_values": ("input", "VALUE", "What stands in for a speed that is missing, such as 252. May be repeated."),
+    "time_from_record": ("input", None, "For a document with no time: take that of its name, or of its making."),
     "same_time": ("input", "mean|replace", "For two values with one sensor, lane and time: their mean, or the later."),
     "zero_is_standstill": ("input", None, "Take 0 as a speed, not as no reading."),
     "keep_strays": ("files", None, "Keep rows that lie far in time from the rest."),
@@ -80,7 +84,7 @@ output_option = click.option(
 def _with_flags(command: Command, keys: Sequence[str]) -> Command:
     for key in reversed(keys):
         _, takes, text = _FILE_FLAGS[key]
-        several = key == "valid_when" or key.endswith("_column")
+        several = key in ("valid_when", "missing_values") or key.endswith("_column")
         shape: dict[str, Any] = {"metavar": takes, "multiple": several} if takes else {"is_flag": True}
         command = click.option(f"--{key.replace('_', '-')}", help=text, **shape)(command)
     return command
@@ -149,9 +153,13 @@ def say(lines: Sequence[str]) -> None:
 
 
 def read_files(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> "Feed":
+    from stream_tatsi.formats.files.documents import is_site_table
     from stream_tatsi.formats.files.reader import read_feed
     from stream_tatsi.formats.files.register import registered
+    from stream_tatsi.settings import changed
 
+    if (listed := flags.get("sensors")) and not settings.input.site_table and is_site_table(listed):
+        settings = changed(settings, input={"site_table": listed})
     feed = read_feed(paths, settings, group_column=flags.get("partition_by"))
     feed = registered(feed, flags.get("sensors"), flags.get("notices"), flags.get("allow_unknown", False))
     say([*feed.summary.notes, *(f"Warning: {warning}" for warning in feed.summary.warnings)])

@@ -3,9 +3,11 @@
 import math
 import operator
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+OFF = "", "0", "false", "n", "no", "na", "nan", "null", "none"  # how an error flag says that there is none
 
 
 def _number(text: str) -> float | None:
@@ -34,6 +36,10 @@ class Condition:
         assert found is not None  # the settings have checked it
         name, sign, values = found.groups()
         return cls(name.strip(), sign, frozenset(map(_plain, values.split(","))), _number(values) or 0)
+
+    @classmethod
+    def among(cls, name: str, values: Iterable[str]) -> "Condition":
+        return cls(name, "=", frozenset(map(_plain, values)), 0)
 
     def holds(self, value: object) -> bool:
         """What is not a number is neither more nor less than any.

@@ -3,7 +3,9 @@
 import codecs
 import difflib
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -66,14 +68,24 @@ def _read(path: Path) -> dict[str, Any]:
         if len(data) > _MAX_BYTES:
             raise SettingsError(f"{path} is over 1 MiB, which is too large for a settings file.")
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads("\n".join(data.decode("utf-16" if wide else "utf-8-sig").splitlines()))
+        lines = data.decode("utf-16" if wide else "utf-8-sig").splitlines()
+        return tomllib.loads("\n".join(lines))
     except OSError as error:
         raise SettingsError(f"Cannot read the settings file {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
         raise SettingsError(f"{path}, line {line}, is not UTF-8. Save the file as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f'{path} is not valid TOML: {error}. Text needs plain quotes: slot = "5m".') from None
+        raise SettingsError(f"{path} is not valid TOML: {error}. {_likely_cause(str(error), lines)}") from None
+
+
+def _likely_cause(error: str, lines: list[str]) -> str:
+    """Text that is copied from a web page brings characters that look like a space, or like nothing."""
+    place = re.search(r"line (\d+), column (\d+)", error)
+    near = lines[int(place[1]) - 1][: int(place[2])] if place else ""
+    if odd := [one for one in near[-1:] if one != " " and unicodedata.category(one) in ("Zs", "Cf")]:
+        return f"There is a {unicodedata.name(odd[0]).lower()} (U+{ord(odd[0]):04X}) there. Type a plain space instead."
+    return 'Text needs plain quotes: slot = "5m".'
 
 
 def _variables() -> dict[str, Any]:

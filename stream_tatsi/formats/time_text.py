@@ -1,8 +1,9 @@
 """Dates and times as people write them. Files and messages share these rules."""
 
 import re
-from datetime import date, datetime, timedelta
-from typing import Literal
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from functools import lru_cache
+from typing import Any, Literal
 
 Order = Literal["mdy", "dmy"]
 
@@ -19,6 +20,81 @@ PARTS = (
     r"\s*(?P<zone>(?:z|utc|gmt)?\s*(?:[+-][0-9]{1,2}(?::?[0-9]{2})?)?)$"
 )
 COMPACT = r"^((?:19|20)[0-9]{2}[01][0-9][0-3][0-9])([012][0-9][0-5][0-9](?:[0-5][0-9])?)$"
+# Times that `simplified` may change, for Polars to pick out.
+ELABORATE = r"[0-9Zz]/[0-9Pp]|[0-9Mm]\s*[\x{2013}\[]|\s-\s|[0-9Mm]\s*\(?[A-Z]{3,4}\b|:[0-9]{2} [0-9]{4}$"
+
+_INTERVAL = re.compile(r"(.*[0-9]:[0-9]{2}[^/]*?)(?:/(?=[0-9P])|\s*\u2013\s*|\s+-\s+)(?:P.*|.*[0-9]:[0-9]{2}.*)", re.I)
+_ZONE_NAME = re.compile(r"(?<=[0-9Mm])\s*\(?([A-Z]{3,4})\b\)?(?![-+/])(?=(?: [0-9]{4})?$)")
+_YEAR_LAST = re.compile(r"(.*[a-z] +[0-9]{1,2}) +([0-9]{1,2}:[0-9:.]+(?: ?[+-][0-9]{4})?) ([0-9]{4})", re.I)
+# North America's are as in RFC 5322. Those that several countries use, such as IST, are left to `time.timezone`.
+_ZONE_HOURS = {
+    "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+    "AKST": -9, "AKDT": -8, "HST": -10, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
+    "EET": 2, "EEST": 3, "MSK": 3, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5,
+    "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+}  # fmt: skip
+# Directives that files may use and Python lacks.
+_DIRECTIVES = {
+    "F": "%Y-%m-%d", "T": "%H:%M:%S", "R": "%H:%M", "D": "%m/%d/%y", "r": "%I:%M:%S %p", "v": "%d-%b-%Y", "e": "%d",
+    "k": "%H", "l": "%I", "h": "%b", "P": "%p", "Z": "%z", "+": "%Y-%m-%dT%H:%M:%S%z", "n": " ", "t": " ",
+}  # fmt: skip
+
+
+@lru_cache(maxsize=8)
+def _offsets_by_name(zone: tzinfo) -> dict[str, timedelta | None]:
+    own = [datetime(2024, month, 15, tzinfo=zone) for month in (1, 7)]
+    known = {name: timedelta(hours=hours) for name, hours in _ZONE_HOURS.items()}
+    return {**known, **{str(moment.tzname()): moment.utcoffset() for moment in own}}
+
+
+def with_offset(text: str, zone: tzinfo) -> str:
+    """In place of a zone's name. What the name means in `zone` comes first."""
+
+    def written(found: re.Match[str]) -> str:
+        if (offset := _offsets_by_name(zone).get(found[1])) is None:
+            return found[0]
+        hours, minutes = divmod(abs(offset) // timedelta(minutes=1), 60)
+        return f"{' ' * found[0][0].isspace()}{'-' if offset < timedelta() else '+'}{hours:02}{minutes:02}"
+
+    return _ZONE_NAME.sub(written, text)
+
+
+def interval_start(text: str) -> str:
+    return found[1] if (found := _INTERVAL.fullmatch(text)) else text
+
+
+def simplified(text: str, zone: tzinfo) -> str:
+    """The same time in a form that PARTS knows.
+
+    >>> simplified("Thu May 16 03:00:29 CDT 2024", UTC), simplified("2024-05-06T08:00Z/PT5M", UTC)
+    ('Thu May 16 2024 03:00:29 -0500', '2024-05-06T08:00Z')
+    """
+    text = re.sub(r"(?<=[0-9]{2}:[0-9]{2})\[[\w/+-]+\]$", "", text.strip()[:128])  # as Java adds the zone
+    text = with_offset(interval_start(text), zone)
+    return f"{found[1]} {found[3]} {found[2]}" if (found := _YEAR_LAST.fullmatch(text)) else text
+
+
+def python_pattern(pattern: str) -> str:
+    """`input.time_format` for `strptime`. Raises ValueError if it could never give a time."""
+
+    def plain(found: re.Match[str]) -> str:
+        return "." * found[1].startswith(".") + _DIRECTIVES.get(found[2], f"%{found[2]}")
+
+    pattern, moment = re.sub(r"%([-_0#:.369]*)(.)", plain, pattern), datetime(2024, 11, 23, 15, tzinfo=UTC)
+    try:
+        found = datetime.strptime(moment.strftime(pattern), pattern)
+    except re.error:
+        raise ValueError("it has the same part twice; %m is the month, and %M the minute") from None
+    if found.date() != moment.date():
+        raise ValueError("it lacks the year, the month or the day")
+    if found.hour != moment.hour and re.search("%[IM]", pattern):
+        raise ValueError("it needs the hour as %H, or as %I with %p")
+    return pattern
+
+
+def is_second_pass(second: Any, made_at: int) -> Any:
+    """Whether a time in the repeated autumn hour means this, its second pass, by when its record was made."""
+    return (second - 600_000 <= made_at) & (made_at <= second + 7_200_000)
 
 
 def is_two_way(text: str) -> bool:
@@ -70,9 +146,9 @@ def offset_ms(text: str) -> int | None:
     return (-1 if found[1] == "-" else 1) * (int(found[2]) * 60 + int(found[3] or 0)) * 60_000
 
 
-def parse_text(text: str, order: Order | None) -> tuple[datetime, int | None]:
+def parse_text(text: str, order: Order | None, zone: tzinfo = UTC) -> tuple[datetime, int | None]:
     """A time as written, and its offset from UTC if it gives one."""
-    found = re.match(PARTS, re.sub(COMPACT, r"\1 \2", text.strip().lower()))
+    found = re.match(PARTS, re.sub(COMPACT, r"\1 \2", simplified(text, zone).lower()))
     if not found or not found["date"]:
         raise ValueError("the time is not recognised; input.time_format can describe it")
     if order is None and is_two_way(found["date"]):

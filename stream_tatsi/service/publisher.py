@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.formats.messages.fields import OWN
 from stream_tatsi.formats.messages.framed.shapes import NAMESPACE
 from stream_tatsi.formats.messages.framed.wire import framing, known_id
 from stream_tatsi.formats.messages.schemas import Corrections, Reading, Readings
@@ -48,7 +49,7 @@ def _own_subject(settings: Settings, model: type[BaseModel]) -> str:
     return f"{input_subjects(settings)[0].removesuffix('-value')}-{NAMESPACE}.{model.__name__}"
 
 
-def _in_format(settings: Settings, several: bool, replace: bool = False) -> Callable[[bytes], bytes]:
+def in_format(settings: Settings, several: bool, replace: bool = False) -> Callable[[bytes], bytes]:
     """Turns our JSON into the input topic's format."""
     if (name := settings.input.format) == "json":
         return lambda value: value
@@ -59,6 +60,7 @@ def _in_format(settings: Settings, several: bool, replace: bool = False) -> Call
         write = framing(name, Readings if several else Reading, registry, _subject(settings, registry, several))
 
     def typed(item: dict[str, Any]) -> dict[str, Any]:
+        item.pop(OWN, None)  # the schema says as much
         return item | {"timestamp": datetime.fromisoformat(item["timestamp"])} if "timestamp" in item else item
 
     def convert(value: bytes) -> bytes:
@@ -77,7 +79,7 @@ def publish(
     cluster, topic = Cluster(settings), settings.input_topic
     with closing(cluster.admin()) as admin:
         found = topics.require(cluster, admin, settings, [], [topic], liveness.sleep)
-    convert, feed = _in_format(feed.settings, batch > 1, replace), replay.by_cell(feed) if replace else feed
+    convert, feed = in_format(feed.settings, batch > 1, replace), replay.by_cell(feed) if replace else feed
     homes = home_partitions(feed, found[topic].partitions)
     with closing(Outbox(cluster.producer("replay"), _GIVE_UP_AFTER, lambda *_: liveness.beat())) as outbox:
         for message in replay.paced(replay.messages(feed, homes, batch, replace), speed, liveness.sleep):

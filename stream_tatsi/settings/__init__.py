@@ -1,4 +1,4 @@
-"""Every setting, with its default and meaning. docs/settings.md is made from this file and connection.py."""
+"""Every setting, with its default and meaning. docs/settings.md is made from this folder."""
 
 import re
 import tomllib
@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from stream_tatsi.settings.connection import KafkaSettings as KafkaSettings
 from stream_tatsi.settings.connection import RegistrySettings as RegistrySettings
+from stream_tatsi.settings.polling import PollSettings as PollSettings
 from stream_tatsi.settings.types import (
     DAY_SECONDS,
     Conditions,
@@ -24,6 +25,7 @@ from stream_tatsi.settings.types import (
     Names,
     Topic,
     Unit,
+    Values,
     word,
 )
 from stream_tatsi.settings.types import Section as Section
@@ -74,8 +76,8 @@ class TimeSettings(Section):
 class InputSettings(Section):
     preset: Annotated[str | None, Lower] = None
     """Settings for a [known source](data.md), such as `pems-raw`. Any that you give yourself win."""
-    format: Format = "json"
-    """`json`, or [with a schema registry](schemas.md) `avro`, `protobuf` or `json_schema`."""
+    format: Annotated[Format, BeforeValidator(lambda name: "json" if word(name) == "xml" else name)] = "json"
+    """`json`, which reads XML too, or [with a schema registry](schemas.md) `avro`, `protobuf` or `json_schema`."""
     subject: str | None = Field(None, min_length=1)
     """The input's subject, which tells the registry its [context](schemas.md#contexts); unset, `<topic>-value`."""
     unit: Unit = "km/h"
@@ -88,14 +90,18 @@ class InputSettings(Section):
     """For two values with one sensor, lane and time: take their `mean`, or let the later `replace` the earlier."""
     valid_when: Conditions = Field([])
     """Conditions that a row or message must meet, such as `STATUS=0`, `state=ok,fair`, `flag!=1` or `quality>50`."""
+    error_field: str | None = Field(None, min_length=1)
+    """Path or column of a flag for faulty readings. It is off when absent, empty, `0`, `false`, `N` or `no`."""
+    missing_values: Values = Field([])
+    """What the feed writes in place of a speed that it does not have, such as `["Error", 252]`."""
     time_format: str | None = None
     """A `strftime` pattern for times that are not recognised."""
     date_order: Annotated[Literal["mdy", "dmy"] | None, Lower] = None
     """`mdy` or `dmy`: how to read 01/02/2024."""
     sensor_field: FieldNames = "sensor_id"
     """Path of the id in a message, such as `link.id`. The parts of a list are joined by `/`."""
-    time_field: str = Field("timestamp", min_length=1)
-    """Path of the time in a message."""
+    time_field: FieldNames = "timestamp"
+    """Path of the time in a message; or a list, of the date and the time of day."""
     speed_field: str = Field("speed", min_length=1)
     """Path of the speed in a message, such as `lanes.0.speed`, or `lanes.*.speed` for every lane."""
     count_field: str | None = Field(None, min_length=1)
@@ -103,11 +109,13 @@ class InputSettings(Section):
     lane_field: str | None = Field(None, min_length=1)
     """Path of what tells apart one sensor's readings at one time, such as the lane or the class of vehicle."""
     readings_field: str | None = None
-    """Path of the array of readings, when a message wraps it in an object."""
+    """Path of the readings within a message or a document, such as `result.rows`. In XML, their element."""
+    site_table: Path | None = None
+    """A [DATEX II](sources.md#datex-ii) site table, which tells lanes and classes of vehicle from their totals."""
     sensor_from_key: bool = False
     """Take the id from the Kafka key."""
     time_from_record: bool = False
-    """Take the time from the Kafka record's timestamp."""
+    """Take the time from the Kafka record; or [for a document](sources.md#times), from when it was made."""
     decimal_scale: Count | None = Field(None, ge=0, le=38)
     """For speeds that Kafka Connect writes as base64, with no schema: their digits after the point."""
     max_message_bytes: Count = Field(4 * 2**20, ge=100, le=64 * 2**20)
@@ -177,6 +185,8 @@ class FileSettings(Section):
     """The array to read from an `.npz`, `.mat` or HDF5 file."""
     keep_strays: bool = False
     """Keep rows that lie far in time from the rest."""
+    max_document_bytes: Count = Field(2**30, ge=100)
+    """The most that an XML file, or anything that is polled, may hold once it is unpacked."""
 
     @field_validator("sensor_pattern")
     @classmethod
@@ -282,6 +292,7 @@ class Settings(BaseSettings):
     time: TimeSettings = Field(default_factory=TimeSettings)
     input: InputSettings = Field(default_factory=InputSettings)
     files: FileSettings = Field(default_factory=FileSettings)
+    poll: PollSettings = Field(default_factory=PollSettings)
     sensors: SensorSettings = Field(default_factory=SensorSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
     model: ModelSettings = Field(default_factory=ModelSettings)

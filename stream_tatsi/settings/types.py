@@ -68,6 +68,16 @@ def _listed(value: Any) -> Any:
     return [part.strip() for part in value.split(";") if part.strip()] if isinstance(value, str) else value
 
 
+def _values(value: Any) -> Any:
+    """Numbers and words alike, as text."""
+    values = _listed(_names(value) if isinstance(value, str) else value)
+    return (
+        [str(one) if type(one) in (int, float) else one for one in values]
+        if isinstance(values, list | tuple)
+        else [str(values)]
+    )
+
+
 def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number")
@@ -118,6 +128,7 @@ Name = Annotated[str | None, BeforeValidator(_name)]
 Names = Annotated[str | list[str] | None, NoDecode, BeforeValidator(_names)]
 FieldNames = Annotated[str | list[str], NoDecode, Field(min_length=1), BeforeValidator(_names)]
 Conditions = Annotated[list[str], NoDecode, BeforeValidator(_listed)]
+Values = Annotated[list[str], NoDecode, BeforeValidator(_values)]
 Unit = Annotated[Literal["km/h", "mph"], BeforeValidator(_unit)]
 Lower = BeforeValidator(word)
 Upper = BeforeValidator(_capitals)

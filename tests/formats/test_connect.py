@@ -14,7 +14,7 @@ from stream_tatsi.formats.messages.framed.wire import framing
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.formats.messages.schemas import OutputValue, Readings
 from stream_tatsi.service.codecs import Codecs
-from stream_tatsi.service.publisher import _in_format
+from stream_tatsi.service.publisher import in_format
 from stream_tatsi.settings import Settings
 from tests.formats.test_framed import FORMATS, NOON, NOON_MS, avro, codecs, decode, logical, record
 from tests.formats.test_framed import registry as registry
@@ -185,7 +185,7 @@ def test_replays_with_and_without_batches_may_follow_each_other(registry, name, 
         if several is None:
             framing(name, Readings, codec.registry, "speed.readings-value")
         else:
-            value = _in_format(codec._settings, several)(json.dumps([reading] if several else reading).encode())
+            value = in_format(codec._settings, several)(json.dumps([reading] if several else reading).encode())
             assert decode(codec, value) == READ
 
 
@@ -193,9 +193,9 @@ def test_replays_with_and_without_batches_may_follow_each_other(registry, name, 
 @pytest.mark.parametrize("several", [False, True])
 def test_corrections_keep_their_mark_in_every_format(registry, name, several):
     registry.is_strict, codec = True, codecs(registry, name)
-    _in_format(codec._settings, False)
+    in_format(codec._settings, False)
     correction = {"sensor_id": "a", "timestamp": NOON.isoformat(), "speed": 41.65, "replace": True}
-    value = _in_format(codec._settings, several, True)(json.dumps([correction] if several else correction).encode())
+    value = in_format(codec._settings, several, True)(json.dumps([correction] if several else correction).encode())
     codec.decoder.decode(value, None, 0, 0, readings := [], [])
     assert [(one.speed, one.replaces) for one in readings] == [(41.65, True)]
 
@@ -203,7 +203,7 @@ def test_corrections_keep_their_mark_in_every_format(registry, name, several):
 def test_no_replay_goes_into_a_topic_with_a_schema_of_someone_elses(registry):
     registry.is_strict = bool(registry.add("speed.readings-value", '"string"'))
     with pytest.raises(RegistryRefusedError, match="may not follow"):
-        _in_format(codecs(registry)._settings, True)
+        in_format(codecs(registry)._settings, True)
 
 
 @pytest.mark.parametrize("which", [0, 1])

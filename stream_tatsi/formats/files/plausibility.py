@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,15 +27,23 @@ class Guesses:
     slot: bool  # the user did not give it
     speeds: bool = False  # nothing said that the values are speeds
     named_after_files: set[str] = field(default_factory=set)
+    lone_columns: Counter[str] = field(default_factory=Counter)  # the files whose one column was taken for an id
 
 
 def check(feed: Feed, guesses: Guesses) -> None:
     """Stops where the result cannot be what the user wants, and warns where it may not be."""
     _check_times_and_gaps(feed, not guesses.slot)
+    _check_slot_starts(feed)
     _check_clashes(feed)
     _check_values(feed, guesses)
     _check_ids(feed)
     _check_files(feed, guesses.named_after_files)
+    for name, files in guesses.lone_columns.items():
+        if files > 1 and not re.search(r"\d", name):
+            feed.summary.warn(
+                f"{files:,} files have the one column {name[:60]!r}, and were read as one sensor of that name. If each "
+                "is a sensor of its own, give --sensor-pattern '^[^.]*'. If not, give --sensor-id."
+            )
 
 
 def _stop_unless(told: object, feed: Feed, message: str) -> None:
@@ -72,6 +80,16 @@ def _check_times_and_gaps(feed: Feed, slot_given: bool) -> None:
             f"Only {share:.2%} of the cells have a reading ({len(feed):,} readings, {sensors:,} sensors, {slots:,} "
             "slots). Check --sensor-column and --time-column, or give --slot.",
         )  # fmt: skip
+
+
+def _check_slot_starts(feed: Feed) -> None:
+    grid = feed.grid
+    within = np.unique((feed.times[:_LOOKED_AT] - grid.origin) % grid.slot_ms)
+    if len(within) == 1 and within[0] and not within[0] % (_HOUR_MS // 4):
+        feed.summary.warn(
+            f"Every reading lies {within[0] // 60_000} minutes into its slot, and is dated by the slot's start. If the "
+            "local clock is that far off the hour, as India's is, give --timezone. Otherwise give a shorter --slot."
+        )
 
 
 def _check_clashes(feed: Feed) -> None:

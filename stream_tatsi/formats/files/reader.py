@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
+from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.time.slots import LATEST_MS, MILLISECOND, to_ms
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files import names, plausibility, timeline
@@ -20,25 +21,34 @@ from stream_tatsi.formats.files.containers.kinds import TENSOR_KINDS, explained,
 from stream_tatsi.formats.files.containers.matrix import as_tensor, is_matrix
 from stream_tatsi.formats.files.containers.pandas_hdf5 import open_frame
 from stream_tatsi.formats.files.containers.tensors import Tensor, open_tensor
+from stream_tatsi.formats.files.documents import DocumentReader, is_site_table
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.formats.files.origin import Origin, origin_of
 from stream_tatsi.formats.files.rows import Gatherer, Rows
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import CHUNK_CELLS, Table, frame_table
+from stream_tatsi.formats.source import field_names
 from stream_tatsi.formats.time_text import DAY_MS
 from stream_tatsi.numerics.arrays import Ints
 from stream_tatsi.settings import Settings, changed
 from stream_tatsi.settings.types import each, show_duration
 
 _FRAME = "the frame"
+_LAYOUTS_KEPT = 10
+
+
+class _NothingLeftError(InputError):
+    pass
 
 
 class _Reader:
-    def __init__(self, settings: Settings, group_column: str | None, adapt: bool, several: bool) -> None:
-        self._group_column, self._adapt = group_column, adapt
-        self._summary = Summary(several)
+    what = "history"  # is being read, if the settings may not adapt to it
+
+    def __init__(self, settings: Settings, group_column: str | None, adapt: bool, summary: Summary) -> None:
+        self._group_column, self._adapt, self._summary = group_column, adapt, summary
         self._gatherer = Gatherer(settings, self._summary)
         self._written_zone: str | None = None
-        self._layouts: dict[tuple[str, ...], Layout] = {}
+        self.layouts: dict[tuple[str, ...], Layout] = {}
         self._guesses = plausibility.Guesses(slot=adapt and "slot" not in settings.time.model_fields_set)
 
     @property
@@ -59,23 +69,33 @@ class _Reader:
             self._gatherer.settings = updated
             self._summary.note(f"Using the {key} {shown}, {why} (see --{key}).")
         elif value != held and key == "unit" and not self._adapt:
-            raise InputError(f'The history is in {value}, but input.unit is "{held}". Speeds are not converted.')
+            raise InputError(f'The {self.what} is in {value}, but input.unit is "{held}". Speeds are not converted.')
         elif value != held and key != "slot":
             self._summary.note(f"Keeping the {key} {held} from the settings, not {shown}, {why}.")
 
-    def add(self, path: Path) -> None:
+    def add(self, path: Path, documents: DocumentReader) -> None:
         self._summary.begin(path.name)
+        if (parts := documents.read(path, origin := origin_of(path, self.settings), self._summary)) is None:
+            return self.add_file(path, origin)
+        if self._group_column is not None:
+            raise InputError(f"{path} is not a table, so it has no column for --partition-by.")
+        for readings in parts:
+            self._gatherer.add_readings(readings)
+        return None
+
+    def add_file(self, path: Path, origin: Origin) -> None:
         kind, files = kind_of(path), self.settings.files
         if kind in TENSOR_KINDS:
             frame = open_frame(path, files.variable) if kind == "hdf5" else None
             self._add_tensor(path, frame or open_tensor(path, kind, self.settings))
             return
         given = [name for names in (files.sensor_column, files.time_column, files.speed_column) for name in each(names)]
+        given += [name for names in field_names(self.settings).values() for name in names]
         table = open_table(path, kind, files, given, self._summary)
         if is_matrix(table, self.settings):
             self._add_tensor(path, as_tensor(path, table, self.settings, self._summary))
         else:
-            self.add_table(str(path), table)
+            self.add_table(origin.name, table, origin)
 
     def add_frame(self, frame: pl.DataFrame) -> Layout:
         self._summary.begin(_FRAME)
@@ -87,12 +107,12 @@ class _Reader:
             self._suggest("time", "timezone", zone, "as the frame says")
         return layout
 
-    def add_table(self, source: str, table: Table) -> Layout:
+    def add_table(self, source: str, table: Table, origin: Origin | None = None) -> Layout:
         sample, header = Sample(source, table), tuple(table.header)
         # Files with one header are read alike, so that an id does not depend on what a file happens to hold.
-        layout = self._layouts.get(header) or LayoutFinder(sample, self.settings, self._summary).find()
-        if layout.sensor and table.has_header and not layout.when.rolls_over:
-            self._layouts[header] = layout
+        layout = self.layouts.get(header) or LayoutFinder(sample, self.settings, self._summary, origin).find()
+        if layout.sensor and table.has_header and not layout.when.rolls_over and layout.when.fixed is None:
+            self.layouts[header] = layout
         self._guesses.speeds |= not layout.speeds_are_named
         if (unit := names.unit_in(name := table.header[layout.speeds[0]])) == "m/s":
             self._summary.warn(f"{name!r} seems to be in m/s, which --unit does not offer. Convert it to km/h first.")
@@ -101,6 +121,8 @@ class _Reader:
         own_id = None if layout.sensor or layout.sensors else id_in_name(source, self.settings)
         if own_id is not None and not (self.settings.files.sensor_id or self.settings.files.sensor_pattern):
             self._guesses.named_after_files.add(own_id)
+        if len(layout.sensors) == 1 and not (self.settings.files.sensor_id or self.settings.files.sensor_pattern):
+            self._guesses.lone_columns[layout.sensors[0]] += not self.settings.files.layout
         group = None if self._group_column is None else sample.named(self._group_column, "--partition-by").at
         del sample
         self._gatherer.add_table(table, layout, own_id, group)
@@ -151,9 +173,11 @@ class _Reader:
         self._drop(rows, which, reason)
 
     def _nothing_left(self) -> InputError:
-        return InputError("\n".join(["There are no usable readings.", *self._summary.notes, *self._summary.lines()]))
+        return _NothingLeftError(
+            "\n".join(["There are no usable readings.", *self._summary.notes, *self._summary.lines()])
+        )
 
-    def finish(self) -> Feed:
+    def _dated_rows(self, made_at: int | None = None) -> Rows:
         rows = self._gatherer.finish()
         if rows is None:
             raise self._nothing_left()
@@ -163,8 +187,22 @@ class _Reader:
             zone = self._written_zone or self.settings.time.timezone
             if not self._written_zone:
                 self._summary.note(f"Times without an offset are in {zone} (see --timezone).")
-            self._drop(rows, timeline.localise(rows, zone, self._summary), "at a time that the clock skipped")
+            self._drop(rows, timeline.localise(rows, zone, self._summary, made_at), "at a time that the clock skipped")
         self._drop_strays(rows, rows.times < 0, "dated before 1970 or after 2199")
+        return rows
+
+    def snapshot(self, made_at: int) -> Readings:
+        try:
+            rows = self._dated_rows(made_at)
+        except _NothingLeftError:
+            return Readings.joined([])
+        ids = np.array(list(self._gatherer.codes), object)
+        return Feed(
+            ids, rows.sensors, rows.times, rows.speeds, self.settings, counts=rows.counts, lanes=rows.lanes
+        ).readings(slice(None))
+
+    def finish(self) -> Feed:
+        rows = self._dated_rows()
         if (rows.times[1:] < rows.times[:-1]).any():
             rows.keep(np.argsort(rows.times, kind="stable"))
         if step := timeline.usual_step(rows.sensors, rows.times):
@@ -196,15 +234,34 @@ def read_feed(
     With `adapt`, a slot, zone or unit that the user has not set is taken from the data.
     """
     files = files_in(paths)
-    reader = _Reader(settings, group_column, adapt, len(files) > 1)
+    if tables := [path for path in files if is_site_table(path)]:
+        files = [path for path in files if path not in tables] or files
+    documents = DocumentReader(settings, tables)
+    reader = _Reader(settings, group_column, adapt, Summary(len(files) > 1))
     for path in files:
         with explained(path):
-            reader.add(path)
+            reader.add(path, documents)
     return reader.finish()
 
 
 def read_frame(frame: pl.DataFrame, settings: Settings) -> tuple[Feed, Layout]:
     """As `read_feed`, and how the frame is laid out."""
-    reader = _Reader(settings, None, adapt=True, several=False)
+    reader = _Reader(settings, None, adapt=True, summary=Summary())
     layout = reader.add_frame(frame)
     return reader.finish(), layout
+
+
+class TableSnapshots:
+    """What has been found out about a source's columns holds for as long as its header stays."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._layouts = settings, dict[tuple[str, ...], Layout]()
+
+    def read(self, path: Path, origin: Origin, summary: Summary) -> Readings:
+        reader = _Reader(self._settings, None, adapt=False, summary=summary)
+        reader.what, reader.layouts = "source", dict(list(self._layouts.items())[-_LAYOUTS_KEPT:])
+        with explained(path):
+            reader.add_file(path, origin)
+        if len(readings := reader.snapshot(origin.time)):
+            self._layouts = reader.layouts
+        return readings

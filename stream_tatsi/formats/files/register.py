@@ -15,13 +15,17 @@ from stream_tatsi.engine.register.entries import MOST_NOTICES, Action, ClashErro
 from stream_tatsi.engine.time.slots import LATEST_MS, to_ms
 from stream_tatsi.engine.time.times import epoch_ms
 from stream_tatsi.errors import InputError
+from stream_tatsi.formats import packed
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.containers.kinds import TENSOR_KINDS, explained, kind_of, open_table
+from stream_tatsi.formats.files.documents import is_site_table
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import Table, frame_table
 from stream_tatsi.formats.files.writer import from_spreadsheet
 from stream_tatsi.formats.time_text import COMPACT, Order, parse_text
+from stream_tatsi.formats.xml import sites
+from stream_tatsi.formats.xml.parser import Document
 from stream_tatsi.settings import FileSettings, Settings
 
 Source = Path | pl.DataFrame
@@ -86,6 +90,14 @@ def _rows(
                     yield f"{name} line {line}", dict.fromkeys(known, "") | dict(zip(columns, row, strict=True))
     for reason, places in summary.examples.items():
         raise InputError(f"{name} has a row {reason.replace('not valid', 'that is not valid')}: {', '.join(places)}.")
+
+
+def _site_rows(path: Path, settings: Settings) -> Iterator[tuple[str, dict[str, str]]]:
+    with packed.limited(path, settings.files.max_document_bytes, path) as read:
+        for count, (line, cells) in enumerate(sites.stations(Document(read))):
+            if count >= MOST_STATIONS:
+                raise InputError(f"has over {MOST_STATIONS:,} sites, which is the limit")
+            yield f"{path} line {line}", dict.fromkeys(_STATION_COLUMNS, "") | cells
 
 
 def _refuse(mistakes: list[str]) -> None:
@@ -172,7 +184,10 @@ def read_stations(
         numbers = _number(cells, "position", -1e8, 1e8), _number(cells, "speed_limit", 0, 1000) or None
         return Station(_id(cells, "sensor_id", settings), _text(cells, "name"), *place, road, *numbers)
 
-    rows = _rows(source, _STATION_COLUMNS, ["sensor_id"], MOST_STATIONS, notes, files)
+    if isinstance(source, Path) and is_site_table(source):
+        rows = _site_rows(source, settings)
+    else:
+        rows = _rows(source, _STATION_COLUMNS, ["sensor_id"], MOST_STATIONS, notes, files)
     stations = {one.sensor_id: one for _, one in _parsed(rows, parse, lambda one: one.sensor_id)}
     if len(stations) > settings.sensors.max_count and settings.kafka.scope == "topic":
         limit = settings.sensors.max_count

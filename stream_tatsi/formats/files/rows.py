@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from stream_tatsi.engine.outcomes import Outcome, judge_speeds
-from stream_tatsi.engine.readings import as_counts, as_speeds, lane_number, unweighted
+from stream_tatsi.engine.readings import Deliveries, as_counts, as_speeds, lane_number, unweighted
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.columns.layout import Layout
 from stream_tatsi.formats.files.columns.when import HEADER
 from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, mapped
-from stream_tatsi.formats.files.summary import NOT_A_NUMBER, TOO_FAST, UNREADABLE_TIME, Summary
+from stream_tatsi.formats.files.summary import NO_VEHICLES, NOT_A_NUMBER, UNREADABLE_TIME, Summary, speed_problems
 from stream_tatsi.formats.files.table import MISSING, Table
+from stream_tatsi.formats.numbers import GROUP_MARKS, grouped, number_in
 from stream_tatsi.formats.time_text import DAY_MS
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
 from stream_tatsi.numerics.memory import give_back
@@ -53,6 +53,17 @@ def _numbers(text: pl.Series) -> Array:
     return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
 
 
+def _counts(text: pl.Series) -> Array:
+    """A mark is one between thousands if that fits every count that has it."""
+    for mark in GROUP_MARKS:
+        if (
+            len(marked := text.filter(text.str.contains(mark, literal=True)))
+            and marked.str.contains(grouped(mark)).all()
+        ):
+            text = text.str.replace_all(mark, "", literal=True)
+    return _numbers(text.str.replace_all(r",([0-9]{3}[,.])", "${1}"))  # as in 1,200.5
+
+
 def _joined(parts: list[pl.Series]) -> pl.Series:
     if len(parts) == 1:
         return parts[0]
@@ -62,7 +73,7 @@ def _joined(parts: list[pl.Series]) -> pl.Series:
 class Gatherer:
     def __init__(self, settings: Settings, summary: Summary) -> None:
         self.settings, self._summary = settings, summary
-        self.stamps = StampReader(settings.input, summary)
+        self.stamps = StampReader(settings, summary)
         self.codes: dict[str, int] = {}
         self.groups: dict[int, str] = {}  # each sensor's first value in the column to partition by
         self._parts: dict[str, list[Any]] = {field.name: [] for field in fields(Rows)}
@@ -106,24 +117,26 @@ class Gatherer:
         places = np.repeat(np.arange(copies), len(lines))  # each speed's column
         if layout.times:
             wide = {at: cells[at].gather(spread(np.arange(len(lines)))) for at in layout.when.columns if at != HEADER}
-            stamps = layout.when.read(wide | {HEADER: pl.Series(layout.times).gather(places)}, self.stamps)
+            stamps = layout.when.read(wide | {HEADER: pl.Series(layout.times).gather(places)}, len(places), self.stamps)
         else:
-            stamps = Stamps(*map(spread, layout.when.read(cells, self.stamps)))
-        ruled_out = np.zeros(len(lines), np.bool_)
+            stamps = Stamps(*map(spread, layout.when.read(cells, len(lines), self.stamps)))
+        problems: dict[str, Array] = {}
         for at, condition in layout.conditions:
-            ruled_out |= ~mapped(cells[at], condition.holds, pl.Boolean).to_numpy()
+            is_flag = condition.name == self.settings.input.error_field
+            reason = f"flagged in {condition.name!r}" if is_flag else "ruled out by --valid-when"
+            fails = spread(~mapped(cells[at], condition.holds, pl.Boolean).to_numpy())
+            problems[reason] = problems.get(reason, False) | fails
         ids = _joined([cells[at] for at in layout.sensor]) if layout.sensor else None
         sensors = codes[places] if ids is None else spread(mapped(ids, self.code, pl.Int32).to_numpy())
         if group is not None:
             for code, at in zip(*np.unique(sensors, return_index=True), strict=True):
                 self.groups.setdefault(int(code), cells[group][int(at) % len(lines)])
-        speeds, blank = _numbers(text), text.str.to_lowercase().is_in(MISSING).to_numpy()
+        speeds, blank = _numbers(text), self._are_missing(text)
         rows = Rows(sensors, *stamps, as_speeds(speeds), spread(lines))
-        problems = {"ruled out by --valid-when": spread(ruled_out)}
         if counted:
-            rows.counts = as_counts(counts := _numbers(counted[0]))
-            unknown = counted[0].str.to_lowercase().is_in(MISSING).to_numpy()
-            problems["without vehicles, which means no reading"] = rows.counts == 0
+            rows.counts = as_counts(counts := _counts(counted[0]))
+            unknown = self._are_missing(counted[0])
+            problems[NO_VEHICLES] = rows.counts == 0
             problems["with a count that is not a number"] = np.isnan(counts) & ~unknown
         problems |= {"without a speed": blank, NOT_A_NUMBER: np.isnan(speeds)}
         problems[UNREADABLE_TIME] = stamps.dates == UNREADABLE
@@ -135,6 +148,19 @@ class Gatherer:
             rows.keep(there)
             problems = {reason: found[there] for reason, found in problems.items()}
         self.add(rows, problems)
+
+    def _are_missing(self, text: pl.Series) -> Array:
+        words = [word.lower() for word in self.settings.input.missing_values if number_in(word) is None]
+        return text.str.to_lowercase().is_in(MISSING + words).to_numpy()
+
+    def add_readings(self, readings: Deliveries) -> None:
+        """Of a document."""
+        codes = np.array([self.code(sensor) for sensor in readings.ids.tolist()], np.int32)
+        lines = np.where(readings.offsets, self._summary.numbered(readings.offsets), 0)
+        rows = Rows(codes, np.zeros_like(codes), readings.times, np.zeros(len(codes), np.bool_), readings.speeds, lines)
+        if readings.lanes.any() or (readings.counts != 1).any():
+            rows.counts, rows.lanes = readings.counts, readings.lanes
+        self.add(rows, {NO_VEHICLES: readings.counts == 0})
 
     def _roll_over(self, first: int) -> None:
         """In a file with no dates, a new day begins where a sensor's clock goes back."""
@@ -154,19 +180,8 @@ class Gatherer:
     def add(self, rows: Rows, problems: dict[str, Array]) -> None:
         """Keep the rows that have none of the problems. A row is counted under its first."""
         rules = self.settings.input
-        outcomes = judge_speeds(rows.speeds, rules)
-        none = "a negative speed" if rules.zero_is_standstill else "a speed of zero or less"
-        problems = {
-            **problems,
-            f"without an id of 1 to {rules.max_id_length} characters": rows.sensors < 0,
-            f"with {none}, which means no reading": outcomes == Outcome.NO_READING,
-            f"{TOO_FAST} {rules.top_speed:g} {rules.unit}": outcomes == Outcome.IMPLAUSIBLE,
-        }
-        self._summary.read += len(rows.lines)
-        good = np.ones(len(rows.lines), np.bool_)
-        for reason, found in problems.items():
-            self._summary.skip(reason, rows.lines[found & good])
-            good &= ~found
+        no_id = {f"without an id of 1 to {rules.max_id_length} characters": rows.sensors < 0}
+        good = self._summary.sift(rows.lines, problems | no_id | speed_problems(rows.speeds, rules))
         rows.lines = rows.lines.astype(np.uint32)
         rows.keep(good)
         for name, parts in self._parts.items():

@@ -6,6 +6,7 @@ evidence of every file.
 
 from collections.abc import Callable
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -16,12 +17,13 @@ from stream_tatsi.formats import time_text
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.time_text import DAY_MS, Order
 from stream_tatsi.numerics.arrays import Array, Ints
-from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings import Settings
 
 UNREADABLE = -1
 _NO_DATE = 0  # the code of a time that is complete in `ms`
 _SPREADSHEET_DAYS = 32_874, 73_051  # 1990 to 2100, as spreadsheets count
 _SPREADSHEET_EPOCH = 25_569
+_MOST_OFFSETS = 10
 
 
 class Stamps(NamedTuple):
@@ -40,8 +42,8 @@ def mapped(column: pl.Series, function: Callable[[str], object], dtype: type[pl.
 
 
 class StampReader:
-    def __init__(self, settings: InputSettings, summary: Summary) -> None:
-        self._settings, self._summary = settings, summary
+    def __init__(self, settings: Settings, summary: Summary) -> None:
+        self._settings, self._summary, self._zone = settings.input, summary, ZoneInfo(settings.time.timezone)
         self._dates = {"1970-01-01": _NO_DATE}
 
     def read(self, times: pl.Series, dates: pl.Series | None) -> Stamps:
@@ -57,8 +59,14 @@ class StampReader:
 
     def _formatted(self, texts: pl.Series) -> Stamps:
         pattern = str(self._settings.time_format).replace(".%f", "%.f")
+        if "%Z" in pattern:  # which Polars would pass over
+            texts = mapped(texts, lambda text: time_text.with_offset(text, self._zone), pl.String)
+            pattern = pattern.replace("%Z", "%z")
         try:
             moments = texts.str.to_datetime(pattern, time_unit="ms", strict=False)
+            if moments.has_nulls():
+                starts = mapped(texts, time_text.interval_start, pl.String)
+                moments = moments.fill_null(starts.str.to_datetime(pattern, time_unit="ms", strict=False))
         except pl.exceptions.PolarsError:
             raise InputError(f"--time-format {pattern!r} is not a whole pattern, such as '%d/%m/%Y %H:%M'.") from None
         codes = np.where(moments.is_null().to_numpy(), UNREADABLE, _NO_DATE).astype(np.int32)
@@ -66,11 +74,18 @@ class StampReader:
         return Stamps(codes, moments.dt.epoch("ms").fill_null(0).to_numpy(), np.full(len(texts), local))
 
     def _recognised(self, texts: pl.Series) -> Stamps:
+        if texts.str.contains(time_text.ELABORATE).any():
+            texts = mapped(texts, lambda text: time_text.simplified(text, self._zone), pl.String)
         texts = texts.str.to_lowercase().str.replace(time_text.COMPACT, "${1} ${2}")
         parts = texts.str.extract_groups(time_text.PARTS).struct.unnest()
         codes = mapped(parts["date"], lambda text: self._dates.setdefault(text, len(self._dates)), pl.Int32)
         clock = mapped(parts["clock"].fill_null("0") + parts["half"].fill_null(""), time_text.clock_ms, pl.Int64)
         offsets = mapped(parts["zone"], time_text.offset_ms, pl.Int64)
+        if offsets.n_unique() > _MOST_OFFSETS:
+            self._summary.warn(
+                "The times have many different offsets from UTC. If 08:00-08:05 is an interval, keep only its start, "
+                "or write it with spaces around the dash."
+            )
         fraction = parts["fraction"].fill_null("").str.head(3).str.pad_end(3, "0").cast(pl.Int64)
         ms = (clock + fraction - offsets.fill_null(0)).fill_null(0).to_numpy(writable=True)
         dates = np.where(clock.is_null().to_numpy(), UNREADABLE, codes.fill_null(UNREADABLE).to_numpy())

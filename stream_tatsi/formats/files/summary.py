@@ -3,12 +3,29 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from stream_tatsi.numerics.arrays import Array
+import numpy as np
+
+from stream_tatsi.engine.outcomes import Outcome, judge_speeds
+from stream_tatsi.formats.numbers import number_in
+from stream_tatsi.numerics.arrays import Array, Bools
+from stream_tatsi.settings import InputSettings
 
 _EXAMPLES, _NAMED = 3, 10
 # Reasons for skipping that the checks on the whole feed look at.
 NOT_A_NUMBER, TOO_FAST = "with a speed that is not a number", "faster than"
 UNREADABLE_TIME = "with a time that cannot be read (see --time-format)"
+NO_VEHICLES = "without vehicles, which means no reading"
+
+
+def speed_problems(speeds: Array, rules: InputSettings, counts: Array | None = None) -> dict[str, Bools]:
+    outcomes = judge_speeds(speeds, rules)
+    none = "a negative speed" if rules.zero_is_standstill else "a speed of zero or less"
+    marks = np.array([number for text in rules.missing_values if (number := number_in(text)) is not None], np.float32)
+    return ({} if counts is None else {NO_VEHICLES: counts == 0}) | {
+        f"with {none}, which means no reading": outcomes == Outcome.NO_READING,
+        "with one of the values that mean no reading": np.isin(speeds, marks),
+        f"{TOO_FAST} {rules.top_speed:g} {rules.unit}": outcomes == Outcome.IMPLAUSIBLE,
+    }
 
 
 @dataclass
@@ -64,11 +81,19 @@ class Summary:
         return f"{name} line {line - before}" if self.several_files else f"line {line - before}"
 
     def skip(self, reason: str, lines: Array) -> None:
-        """Line 0 stands for a tensor's cell, which has no line."""
+        """Line 0 stands for a cell of a tensor or an item of a document, which have none."""
         if len(lines):
             self.skipped[reason] += len(lines)
             places = [self.where(line) for line in lines[:100].tolist() if line]
             self.examples[reason] = list(dict.fromkeys(self.examples.get(reason, []) + places))[:_EXAMPLES]
+
+    def sift(self, lines: Array, problems: dict[str, Bools]) -> Bools:
+        """Count these rows as read. Returns which have none of the problems; the others go under their first."""
+        self.read, good = self.read + len(lines), np.ones(len(lines), np.bool_)
+        for reason, found in problems.items():
+            self.skip(reason, lines[found & good])
+            good &= ~found
+        return good
 
     def lines(self) -> list[str]:
         text = [f"Read {self.read:,} rows: {self.used:,} used, {self.skipped.total():,} skipped."]

@@ -10,7 +10,7 @@ import polars as pl
 from stream_tatsi.numerics.arrays import Array
 
 MISSING = ["", "na", "n/a", "nan", "null", "none", "nil", "missing", "-", "--", "–", "—", "?", ".",  # noqa: RUF001
-           "#n/a", "#na", "<na>", "n.a.", "\\n", "#value!", "#div/0!", "#null!"]  # fmt: skip
+           "#n/a", "#na", "<na>", "n.a.", "\\n", "#value!", "#div/0!", "#null!", "inf", "-inf", "infinity"]  # fmt: skip
 CHUNK_CELLS = 600_000
 _SAMPLE_CELLS, _MOST_SAMPLE_ROWS = 200_000, 20_000
 

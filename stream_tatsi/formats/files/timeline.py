@@ -8,6 +8,7 @@ import polars as pl
 
 from stream_tatsi.formats.files.rows import Rows
 from stream_tatsi.formats.files.summary import Summary
+from stream_tatsi.formats.time_text import is_second_pass
 from stream_tatsi.numerics.arrays import Array, Ints
 
 _CHUNK = 1_000_000
@@ -22,8 +23,11 @@ def _as_utc(local: Ints, zone: str, ambiguous: Literal["earliest", "latest"]) ->
     return times.replace_strict(distinct, moments.dt.epoch("ms"), return_dtype=pl.Int64)
 
 
-def localise(rows: Rows, zone: str, summary: Summary) -> Array:
-    """Turn local times into UTC in place. Returns which rows have a time that the clock skipped."""
+def localise(rows: Rows, zone: str, summary: Summary, made_at: int | None = None) -> Array:
+    """Turn local times into UTC in place. Returns which rows have a time that the clock skipped.
+
+    `made_at` is for a snapshot, whose rows have no order to tell a repeated hour by.
+    """
     skipped, repeated, shifts = np.zeros(len(rows.times), np.bool_), [], []
     for start in range(0, len(skipped), _CHUNK):
         at = start + np.flatnonzero(rows.local[start : start + _CHUNK])
@@ -34,15 +38,17 @@ def localise(rows: Rows, zone: str, summary: Summary) -> Array:
         repeated.append(at[shift > 0])
         shifts.append(shift[shift > 0])
     at, shift = np.concatenate(repeated), np.concatenate(shifts)
-    if len(at):
-        later = _second_pass(rows, at, skipped)
+    if made_at is not None:
+        rows.times[at] += shift * is_second_pass(rows.times[at] + shift, made_at)
+    elif len(at):
+        later = _second_pass(rows, at, skipped, summary)
         rows.times[at[later]] += shift[later]
         how = "the file's order told the passes apart" if later.any() else "all were put in its first pass"
         summary.note(f"{len(at):,} rows lie in an hour that the clock repeated; {how}.")
     return skipped
 
 
-def _second_pass(rows: Rows, repeated: Ints, skipped: Array) -> Array:
+def _second_pass(rows: Rows, repeated: Ints, skipped: Array, summary: Summary) -> Array:
     """In a file that is otherwise in time order, a sensor's clock is seen to step back."""
     sensors = rows.sensors if rows.lanes is None else rows.sensors.astype(np.int64) << 16 | rows.lanes
     columns = {"sensor": sensors, "time": rows.times, "speed": rows.speeds}
@@ -51,10 +57,18 @@ def _second_pass(rows: Rows, repeated: Ints, skipped: Array) -> Array:
     if pl.DataFrame(columns).filter(~skipped).select((pl.col("time").diff().over("sensor") < 0).any()).item():
         return np.zeros(len(repeated), np.bool_)
     step = pl.col("time").diff()
-    back = (step < 0) | ((step == 0) & (pl.col("speed").diff() != 0))
+    back, again = (step < 0).fill_null(False), ((step == 0) & (pl.col("speed").diff() != 0)).fill_null(False)
     frame = pl.DataFrame({name: column[repeated] for name, column in columns.items()})
     night = pl.col("time") // (200 * 86_400_000)
-    return frame.select(back.fill_null(False).cum_max().over("sensor", night))[:, 0].to_numpy()
+    found = frame.select(
+        later=(back.cum_max() | again).over("sensor", night), is_sorted=(again.sum() > 1).over("sensor", night)
+    )
+    if found["is_sorted"].any():
+        summary.warn(
+            "The file is sorted by the local clock, so its two passes of the repeated autumn hour are mixed. Of two "
+            "rows with one time, the first was put in the first pass. Times with their offsets would settle it."
+        )
+    return found["later"].to_numpy()
 
 
 def main_span(times: Ints, slot_ms: int) -> slice:

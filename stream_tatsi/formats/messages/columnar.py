@@ -13,11 +13,12 @@ from pydantic_core import from_json
 
 from stream_tatsi.engine.readings import DecodedReading, Deliveries, as_counts, as_speeds, unweighted
 from stream_tatsi.engine.time.times import epoch_ms, numbers_ms
-from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of, number_in
+from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of
 from stream_tatsi.formats.messages.fields import REPLACE, is_yes
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.formats.messages.scanner import NO_TOKEN, Found, Keys, TokenTable, scan
+from stream_tatsi.formats.numbers import count_in, number_in
 from stream_tatsi.numerics.arrays import Array, Bools
 from stream_tatsi.settings import InputSettings
 from stream_tatsi.settings.types import each
@@ -27,8 +28,8 @@ _SENSOR, _TIME, _SPEED, _COUNT, _LANE, _REPLACE, _OTHER = range(7)
 
 
 def _keys(rules: InputSettings) -> Keys:
-    sensor = each(rules.sensor_field)[0]
-    wanted = sensor, rules.time_field, rules.speed_field, rules.count_field, rules.lane_field, REPLACE
+    sensor, time = each(rules.sensor_field)[0], each(rules.time_field)[0]
+    wanted = sensor, time, rules.speed_field, rules.count_field, rules.lane_field, REPLACE
     names = np.array([(name or "").encode() + b"." for name in wanted])
     lengths = np.array([len(name.encode()) if name else 2**62 for name in wanted])
     are_numbers = np.isin(range(_OTHER + 1), [_TIME, _SPEED, _COUNT])
@@ -46,9 +47,10 @@ class ColumnarDecoder:
     @staticmethod
     def suits(rules: InputSettings) -> bool:
         """Whether a reading may be one flat object."""
-        names = [*each(rules.sensor_field), rules.time_field, rules.speed_field]
+        names = [*each(rules.sensor_field), *each(rules.time_field), rules.speed_field]
+        is_flat = len(names) == 3 and not rules.error_field and not rules.missing_values
         names += filter(None, [rules.count_field, rules.lane_field, REPLACE])
-        is_flat = len(each(rules.sensor_field)) == 1 and len(set(names)) == len(names) and "." not in "".join(names)
+        is_flat = is_flat and len(set(names)) == len(names) and "." not in "".join(names)
         elsewhere = rules.readings_field or rules.sensor_from_key or rules.time_from_record or rules.valid_when
         return rules.format == "json" and is_flat and not elsewhere and rules.decimal_scale is None
 
@@ -125,7 +127,9 @@ class ColumnarDecoder:
         if field == _LANE:
             return lane_of(value) if type(value) in (str, int) else math.nan
         if type(value) is str:
-            number = self._decoder.sole_moment(value) if field == _TIME else number_in(value)
+            if field == _TIME and self._rules.time_format and value.endswith("Z"):
+                return math.nan  # it may be in our own form, to which the pattern does not apply
+            number = {_TIME: self._decoder.moments.sole, _COUNT: count_in}.get(field, number_in)(value)
             return math.nan if number is None else number
         if type(value) not in (int, float) or not abs(value) < (1e19 if field == _TIME else 1e15):
             return math.nan

@@ -1,17 +1,18 @@
 """Where the fields of a reading lie in a parsed message."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
 from typing import Any, NamedTuple
 
-from stream_tatsi.formats.conditions import Condition
+from stream_tatsi.formats.conditions import OFF, Condition
 from stream_tatsi.formats.messages.decimals import from_base64, variable_scale
+from stream_tatsi.formats.messages.paths import ABSENT, LONGEST_TEXT, Brief, Finder, Indices, names_in, outward
+from stream_tatsi.formats.xml.objects import XmlObject
 from stream_tatsi.settings import InputSettings
 from stream_tatsi.settings.types import each
 
-ABSENT = object()
 REPLACE = "replace"  # the field that marks a correction
-_FEW_KEYS, _LONGEST_TEXT = 16, 4096  # the second is the most that `input.max_id_length` allows
+OWN = "stream_tatsi"  # and the one that marks a reading in our own form, whatever the settings say of others
+MAX_LANES = 1000  # of one item
 
 
 def is_yes(value: Any) -> bool:
@@ -19,121 +20,107 @@ def is_yes(value: Any) -> bool:
     return value in (1, "1", "true", "True", "TRUE")
 
 
-@dataclass(frozen=True)
-class Brief:
-    """The beginning of a value that is neither text nor a usable number."""
+class Item(NamedTuple):
+    """One sensor's reading or lanes; or one lane, if the id and time are further out."""
 
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
-
-
-class Finder:
-    """Looks into one message at a time. A large part of it may be shared by all its readings, so each is read once."""
-
-    def __init__(self) -> None:
-        self._known: dict[tuple[str, int], tuple[Any, Any]] = {}  # holds each part too, so that its id stays its own
-
-    def forget(self) -> None:
-        self._known = {}
-
-    def find(self, item: Any, path: str, lane: int | None = None) -> Any:
-        """Follow a dotted path, with `lane` for a star. A key that has dots wins, and letter case is a last resort."""
-        if isinstance(item, dict) and path in item:
-            return item[path]
-        for within, step in enumerate(path.split(".")):
-            step = str(lane) if step == "*" else step
-            if isinstance(item, list) and step.isdecimal() and int(step) < len(item):
-                item = item[int(step)]
-            elif isinstance(item, dict):
-                item = item[step] if step in item else self._in_any_case(item, step.lower())
-            else:  # a record that is null has only null fields
-                return None if item is None and within else ABSENT
-        return item
-
-    def brief(self, value: Any) -> Any:
-        """A stand-in for a large value, which is refused or told apart just as that would be."""
-        if type(value) is str:
-            return value if len(value) <= _LONGEST_TEXT else value[:64] + "." * _LONGEST_TEXT
-        if type(value) in (list, dict) or (type(value) is int and value.bit_length() > 1000):
-            return self._once("brief", value, lambda: Brief(str(value)[:64]))
-        return value
-
-    def _in_any_case(self, item: dict[str, Any], name: str) -> Any:
-        if len(item) <= _FEW_KEYS:
-            return next((value for key, value in item.items() if len(key) == len(name) and key.lower() == name), ABSENT)
-        return self._once("keys", item, lambda: {key.lower(): item[key] for key in reversed(item)}).get(name, ABSENT)
-
-    def _once(self, what: str, part: Any, work: Callable[[], Any]) -> Any:
-        if (known := self._known.get((what, id(part)))) is None:
-            known = self._known[what, id(part)] = part, work()
-        return known[1]
+    value: Any
+    outers: tuple[Any, ...] = ()  # the objects around it, from the nearest
+    positions: tuple[int, ...] = ()  # its number among the items of each
 
 
 class Place(NamedTuple):
     """One reading within a message."""
 
     objects: tuple[Any, ...]  # its own, and then those around it, which may hold its id and time
-    lane: int | None = None  # its position in an array of lanes
-    standard: bool = False  # whether that array is our own `lanes`
+    lane: int | None = None  # its position among the lanes
+    indices: Indices = ()  # that lead to it
+    standard: bool = False  # whether it is in our own `lanes`
 
 
-class Fields(Finder):
+class Fields:
     """Finds what the settings name, and gives it our own names."""
 
-    def __init__(self, rules: InputSettings) -> None:
-        super().__init__()
-        self._rules, self._id_paths = rules, each(rules.sensor_field)
-        self._conditions = [Condition.parse(text) for text in rules.valid_when]
-        before, star, _ = f"{rules.speed_field}.".partition(".*.")
-        self._lanes_path = before if star else None
+    def __init__(self, rules: InputSettings, finder: Finder) -> None:
+        self._rules, self._finder = rules, finder
+        self._id_paths, self._time_paths = each(rules.sensor_field), each(rules.time_field)
+        self.conditions = [Condition.parse(text) for text in rules.valid_when]
+        self.conditions += [Condition.among(name, OFF) for name in each(rules.error_field)]
+        self._missing = Condition.among("speed", rules.missing_values) if rules.missing_values else None
         self.paths = {
             "sensor_id": " and ".join(self._id_paths),
-            "timestamp": rules.time_field,
+            "timestamp": " and ".join(self._time_paths),
             "speed": rules.speed_field,
+            "count": rules.count_field or "count",
         }
-        extras = (rules.count_field, rules.lane_field, rules.readings_field, rules.valid_when)
-        renamed = any(name != path for name, path in self.paths.items())
+        extras = (rules.count_field, rules.lane_field, rules.readings_field, self.conditions, self._missing)
+        renamed = any(name != self.paths[name] for name in ("sensor_id", "timestamp", "speed"))
         self.are_mapped = renamed or rules.sensor_from_key or rules.time_from_record
         self.are_standard = not (self.are_mapped or any(extras)) and rules.decimal_scale is None
 
+    @property
+    def names(self) -> set[str]:
+        """All the keys that it may look at, in lower case."""
+        rules, conditions = self._rules, [condition.name for condition in self.conditions]
+        paths = [
+            *self._id_paths,
+            *self._time_paths,
+            rules.speed_field,
+            rules.count_field,
+            rules.lane_field,
+            *conditions,
+        ]
+        return {REPLACE}.union(*(names_in(path) for path in [*paths, rules.readings_field] if path))
+
     def lanes(self, item: Any) -> tuple[list[Any], bool]:
-        """An item's array of lanes, which may be empty, and whether that is our own `lanes`."""
-        if self._lanes_path and isinstance(lanes := self.find(item, self._lanes_path), list) and lanes:
-            return lanes, False
+        """The indices of an item's lanes, which may be none; or our own `lanes`, and True."""
+        if ways := self._finder.branches(item, self._rules.speed_field):
+            return ways, False
         lanes = item.get("lanes") if isinstance(item, dict) else None
-        is_own = isinstance(lanes, list) and self.find(item, self._rules.speed_field) in (ABSENT, None)
+        is_own = isinstance(lanes, list) and self._finder.find(item, self._rules.speed_field) in (ABSENT, None)
         return (lanes, True) if lanes and is_own else ([], False)
 
-    def places(self, item: Any, around: Any, position: int) -> list[Place]:
-        """One for each lane of an item. `around` is the object whose array it is in, at this position."""
-        lanes, standard = self.lanes(item)
-        if lanes:
-            return [Place((lane,) * standard + (item, around), at, standard) for at, lane in enumerate(lanes)]
-        if around is not None and all(self.find(item, p) is ABSENT for p in (self._rules.time_field, *self._id_paths)):
-            return [Place((item, around), position)]
-        return [Place((item, around))]
+    def places(self, item: Item) -> list[Place]:
+        """One for each lane."""
+        objects, (lanes, standard), position = (item.value, *item.outers), self.lanes(item.value), self._position(item)
+        first = MAX_LANES * (position or 0)
+        if standard:
+            return [Place((lane, *objects), first + at, (), True) for at, lane in enumerate(lanes)]
+        return [Place(objects, first + at, indices) for at, indices in enumerate(lanes)] or [Place(objects, position)]
 
-    def are_valid(self, place: Place) -> bool:
-        found = ((condition, self._inherited(place, condition.name)) for condition in self._conditions)
-        return all(condition.holds(None if value is ABSENT else value) for condition, value in found)
+    def _position(self, item: Item) -> int | None:
+        """Among the items that share its id and time. None if either is its own."""
+        paths = [outward(path) for path in (*self._time_paths, *self._id_paths)] if item.outers else []
+        for out, around in enumerate((item.value, *item.outers) if paths else ()):
+            if any(out >= least and self._finder.find(around, path) is not ABSENT for least, path in paths):
+                return item.positions[out - 1] if out else None
+        return item.positions[0] if item.outers else None
+
+    def found_in(self, item: Item) -> int:
+        """How many of id, time and speed it has."""
+        return len(self.paths.keys() - {"count"} & self.of(self.places(item)[0], b"", 0).keys())
+
+    def is_no_reading(self, place: Place, speed: Any) -> bool:
+        """By the settings' conditions and words for none. In XML, so is a speed that is empty or left out."""
+        is_blank = speed is ABSENT or speed is None or speed == ""
+        if is_blank and isinstance(place.objects[0], XmlObject):
+            return True
+        if self._missing and self._missing.holds(None if is_blank else speed):
+            return True
+        found = ((condition, self._inherited(place, condition.name)) for condition in self.conditions)
+        return not all(condition.holds(None if value is ABSENT else value) for condition, value in found)
 
     def of(self, place: Place, key: bytes | None, record_ms: int) -> dict[str, Any]:
         """Those that are there. Raises UnicodeDecodeError for a key that is wanted and is not text."""
         rules, item = self._rules, place.objects[0]
-        lane = self._inherited(place, rules.lane_field) if rules.lane_field else ABSENT
         fields = {
             "sensor_id": self._key_text(key or b"") if rules.sensor_from_key else self._id(place),
-            "timestamp": record_ms / 1000 if rules.time_from_record else self._inherited(place, rules.time_field),
+            "timestamp": record_ms / 1000 if rules.time_from_record else self._time(place),
             "speed": self._own(place, rules.speed_field, "speed", rules.decimal_scale),
             "count": self._own(place, rules.count_field, "count"),
-            "lane": self._own(place, None, "lane") if lane is ABSENT else lane,
+            "lane": self._lane(place),
         }
         if rules.sensor_from_key and rules.time_from_record and not isinstance(item, dict):
-            fields["speed"] = self.brief(item)  # the whole value is the speed
-        if place.lane is not None and fields["lane"] is ABSENT:
-            fields["lane"] = place.lane + 1
+            fields["speed"] = self._finder.brief(item)  # the whole value is the speed
         return {name: value for name, value in fields.items() if value is not ABSENT}
 
     def id_in_key(self, key: Any) -> bytes:
@@ -143,27 +130,49 @@ class Fields(Finder):
         return str(key).encode(errors="replace") if type(key) in (str, int) else b""
 
     def _key_text(self, key: bytes) -> Any:
-        return key.decode() if len(key) <= 4 * _LONGEST_TEXT else Brief("a long key")
+        return key.decode() if len(key) <= 4 * LONGEST_TEXT else Brief("a long key")
 
     def _own(self, place: Place, path: str | None, usual: str, scale: int | None = None) -> Any:
-        found = self.find(place.objects[0], path, place.lane) if path else ABSENT
-        found = self.find(place.objects[0], usual) if found is ABSENT and place.standard else found
+        found = ABSENT
+        if path:
+            out, path = outward(path)
+            found = self._finder.find(place.objects[out], path, place.indices) if out < len(place.objects) else ABSENT
+        found = self._finder.find(place.objects[0], usual) if found is ABSENT and place.standard else found
         if isinstance(found, dict):
             found = variable_scale(found)
-        return self.brief(found if scale is None else from_base64(found, scale))
+        return self._finder.brief(found if scale is None else from_base64(found, scale))
 
     def _inherited(self, place: Place, path: str) -> Any:
-        for item in place.objects:
-            if (found := self.find(item, path, place.lane)) is not ABSENT:
-                return self.brief(found)
+        out, path = outward(path)
+        indices = place.indices or (() if place.lane is None else (place.lane,))
+        for item in place.objects[out:]:
+            if (found := self._finder.find(item, path, indices)) is not ABSENT:
+                return self._finder.brief(found)
         return ABSENT
+
+    def _lane(self, place: Place) -> Any:
+        path = self._rules.lane_field
+        label = self._inherited(place, path) if path else ABSENT
+        label = self._own(place, None, "lane") if label is ABSENT else label
+        if place.lane is None or (label is not ABSENT and len(place.indices) < 2):
+            return label
+        return place.lane + 1  # within several arrays, one label may stand for several
+
+    def _parts(self, place: Place, paths: list[str]) -> tuple[list[str], Any]:
+        """As text; or the one that is not, which is refused as a whole field would be."""
+        parts = [self._inherited(place, path) for path in paths]
+        odd = [part for part in parts if type(part) not in (str, int)]
+        return ([], odd[0]) if odd else ([str(part).strip() for part in parts], "")
 
     def _id(self, place: Place) -> Any:
         if len(self._id_paths) == 1:
             return self._inherited(place, self._id_paths[0])
-        parts = [self._inherited(place, path) for path in self._id_paths]
-        for part in parts:
-            if type(part) not in (str, int):
-                return part  # which is refused as a whole id would be
-        texts = [str(part).strip() for part in parts]
-        return "/".join(texts) if any(texts) else ""
+        texts, odd = self._parts(place, self._id_paths)
+        return "/".join(texts) if any(texts) else odd
+
+    def _time(self, place: Place) -> Any:
+        if len(self._time_paths) == 1:
+            return self._inherited(place, self._time_paths[0])
+        texts, odd = self._parts(place, self._time_paths)
+        # A database may give its dates a midnight.
+        return " ".join([re.sub(r"[T ]00:00(:00(\.0+)?)?Z?$", "", texts[0]), *texts[1:]]) if texts else odd

@@ -20,6 +20,7 @@ class ShardView(NamedTuple):
     record_times: dict[int, int]  # of the last record that was read
     idle: int  # partitions
     unsaved_since: float | None
+    is_unusable: bool  # all that has come lately
 
 
 class MemberView(NamedTuple):

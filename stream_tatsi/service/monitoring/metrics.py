@@ -43,6 +43,7 @@ SHARD_GAUGES = {
     "waiting_readings": "Readings whose slot is open, or that await confirmation of a leap in time.",
     "watermark_delay_seconds": "Wall-clock time less the watermark.",
     "feed_silence_seconds": "Event time since the last slot with any reading.",
+    "feed_unusable": "1 while messages arrive, but none of them has had a usable reading for some time.",
     "idle_partitions": "Partitions that are not waited for.",
     "model_age_seconds": "Event time since the last slot that the model was fitted on.",
     "refit_running": "1 while a refit is being computed.",

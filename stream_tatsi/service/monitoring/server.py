@@ -16,18 +16,27 @@ from tornado.web import Application, HTTPError, RequestHandler
 
 from stream_tatsi.errors import StreamTatsiError
 from stream_tatsi.service.logs import Throttle
-from stream_tatsi.service.monitoring.web import HEADERS, Reply
 from stream_tatsi.settings import HttpSettings
 
 MAX_CONNECTIONS, MAX_SECONDS, MAX_REQUEST_BYTES = 64, 10.0, 32_768
 _PROBES = "/healthz", "/readyz"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
 
+Reply = tuple[int, str, bytes]
 Answer = Callable[[str, dict[str, str]], Reply]  # from a path and its query
 
 _throttle = Throttle(logging.getLogger(__name__))
 # Its log is about what clients do wrong, which is not worth a line.
 logging.getLogger("tornado").addHandler(logging.NullHandler())
 logging.getLogger("tornado").propagate = False
+
+
+def text_reply(code: int, text: str) -> Reply:
+    return code, "text/plain; charset=utf-8", f"{text}\n".encode()
 
 
 class _Server(HTTPServer):
@@ -71,7 +80,7 @@ class _Handler(RequestHandler):
                 return
             code, kind, body = self._work.result()
         self.set_status(code)
-        for name, value in {**HEADERS, "Content-Type": kind, "Content-Length": len(body)}.items():
+        for name, value in {**_HEADERS, "Content-Type": kind, "Content-Length": len(body)}.items():
             self.set_header(name, str(value))
         self.write(b"" if self.request.method == "HEAD" else body)
 
@@ -96,7 +105,7 @@ class _Handler(RequestHandler):
             _throttle.log(logging.ERROR, "answer", f"Could not answer a request for {self.request.path[:100]}", value)
 
 
-def _listening(settings: HttpSettings) -> socket.socket:
+def _listening(settings: HttpSettings, key: str) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     both = family == socket.AF_INET6 and socket.has_dualstack_ipv6()
     try:
@@ -104,7 +113,7 @@ def _listening(settings: HttpSettings) -> socket.socket:
     except OSError as error:
         cause = str(error.strerror).partition(" (while")[0]
         raise StreamTatsiError(
-            f"Cannot serve on {settings.host}:{settings.port}: {cause}. Change http.host or http.port."
+            f"Cannot serve on {settings.host}:{settings.port}: {cause}. Change http.host or {key}."
         ) from None
     listener.setblocking(False)
     return listener
@@ -125,9 +134,9 @@ async def _serve(listener: socket.socket, answer: Answer, stop: asyncio.Event) -
 
 
 @contextmanager
-def serving(settings: HttpSettings, answer: Answer) -> Iterator[str]:
-    """Yields the server's address."""
-    listener, loop, stop = _listening(settings), asyncio.new_event_loop(), asyncio.Event()
+def serving(settings: HttpSettings, answer: Answer, key: str = "http.port") -> Iterator[str]:
+    """Yields the server's address. `key` is the setting of its port."""
+    listener, loop, stop = _listening(settings, key), asyncio.new_event_loop(), asyncio.Event()
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
     address = f"http://{host}:{listener.getsockname()[1]}/"
     loop.set_exception_handler(

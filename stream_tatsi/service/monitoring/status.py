@@ -149,6 +149,7 @@ class Status:
             "lag_seconds": {str(partition): age for partition, age in ages.items()},
             "misplaced_sensors": misplaced.get(shard.name, 0),
             "watermark_delay_seconds": None if watermark is None else wall - watermark,
+            "feed_unusable": shard.is_unusable,
             "idle_partitions": shard.idle,
             "checkpoint_age_seconds": 0.0 if shard.unsaved_since is None else self._runtime.now() - shard.unsaved_since,
         }

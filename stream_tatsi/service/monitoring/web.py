@@ -7,6 +7,7 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_late
 
 from stream_tatsi.engine.health import SensorStatus
 from stream_tatsi.service.monitoring.metrics import Metrics
+from stream_tatsi.service.monitoring.server import Reply, text_reply
 from stream_tatsi.service.monitoring.status import Document, Status
 
 _PAGE = {
@@ -14,17 +15,6 @@ _PAGE = {
     "/page.js": ("page.js", "text/javascript"),
     "/page.css": ("page.css", "text/css"),
 }
-HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
-
-Reply = tuple[int, str, bytes]
-
-
-def _text(code: int, text: str) -> Reply:
-    return code, "text/plain; charset=utf-8", f"{text}\n".encode()
 
 
 def _json(document: Document | None) -> Reply:
@@ -41,7 +31,7 @@ def reply(path: str, query: dict[str, str], status: Status, metrics: Metrics) ->
         return 200, CONTENT_TYPE_PLAIN_0_0_4, generate_latest(metrics.registry)
     if path in ("/healthz", "/readyz"):
         well, text = status.health() if path == "/healthz" else status.readiness()
-        return _text(200 if well else 503, text)
+        return text_reply(200 if well else 503, text)
     if path == "/api/status":
         return _json(status.overview())
     if path == "/api/sensor":
@@ -49,11 +39,11 @@ def reply(path: str, query: dict[str, str], status: Status, metrics: Metrics) ->
     if path == "/api/sensors":
         asked = query.get("status", "").replace("_", " ")
         if not (wanted := [condition for condition in SensorStatus if asked in ("", condition.label)]):
-            return _text(400, f"status must be one of: {', '.join(condition.label for condition in SensorStatus)}")
+            return text_reply(400, f"status must be one of: {', '.join(condition.label for condition in SensorStatus)}")
         return _json(status.sensors(query.get("shard"), wanted))
     if path == "/api/heatmap":
         offset = query.get("offset", "0")
         if not offset.isdecimal() or len(offset) > 9:
-            return _text(400, "offset must be a whole number")
+            return text_reply(400, "offset must be a whole number")
         return _json(status.heatmap(query.get("shard"), query.get("search", ""), int(offset)))
-    return _text(404, "not found")
+    return text_reply(404, "not found")

@@ -91,6 +91,8 @@ class Decider:
         behind, wall = shard.is_behind(last_slot), int(self._runtime.wall() * 1000)
         decision = self._referee.decide(Situation(now, wall, lags, behind, shard.crowded))
         self._report_standstill(now - self._read[1])
+        if not shard.watermark.waiting or shard.watermark.slowest is not None:
+            shard.usability.judge(len(shard.engine.roster.rows), now)
         if postponement := self._postponement(now, behind, repeating):
             return postponement
         if decision is not None or lags is None or (slowest := shard.watermark.slowest) is None:

@@ -81,7 +81,7 @@ class Ownership:
         shard = self.shard
         return ShardView(
             shard.name, self.partitions, shard.engine, shard.watermark, shard.lock, dict(shard.offsets),
-            dict(self.inbox.record_times), self.decider.idle, self.saver.unsaved_since,
+            dict(self.inbox.record_times), self.decider.idle, self.saver.unsaved_since, shard.usability.is_unusable,
         )  # fmt: skip
 
     def close(self) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.register.log import History
 from stream_tatsi.service.shards.dead_letters import DeadLetters, rejections_of
+from stream_tatsi.service.shards.usability import Usability
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -58,6 +60,7 @@ class Shard:
         self._outbox, self.metrics = outlets.outbox, outlets.metrics
         self._codecs, self._throttle, self._seldom = outlets.codecs, Throttle(log), Throttle(log, 3600)
         self._dead_letters = DeadLetters(settings.kafka, outlets.outbox, outlets.metrics)
+        self.usability = Usability(name)
         self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
         stored = state and state["engine"]
         self.engine = Engine.restore(settings, stored, outlets.refit) if stored else Engine(settings, outlets.refit)
@@ -224,6 +227,9 @@ class Shard:
                 )  # fmt: skip
 
     def _observe(self, partition: int, readings: Sorted, quietly: bool, rejections: list[Rejection]) -> None:
+        outcomes, others = np.zeros(0, np.uint8), Counter(future=len(readings.rejected))
+        for rejection in rejections:
+            others[rejection.reason] += rejection.readings
         if len(usable := readings.usable):
             with self.lock:
                 outcomes = self.engine.observe(usable, readings.arrivals, partition * OFFSETS + usable.offsets)
@@ -232,6 +238,7 @@ class Shard:
             # Whether there is room for a sensor is settled later: see `_send`.
             if len(refused := np.flatnonzero((outcomes > Outcome.NO_READING) & (outcomes != Outcome.TOO_MANY_SENSORS))):
                 rejections += rejections_of(usable.pick(refused), usable.offsets[refused], outcomes[refused].tolist())
+        self.usability.count(outcomes, others)
         if future := len(readings.rejected):
             self.metrics.readings.labels(Outcome.FUTURE.label).inc(future)
             rejections += rejections_of(readings.rejected, readings.rejected.offsets, [Outcome.FUTURE] * future)

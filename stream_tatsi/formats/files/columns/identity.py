@@ -126,12 +126,15 @@ class IdentityFinder:
         """One or two columns whose values take turns within the key, and each have speeds of their own."""
         if len(self._speeds) != 1 or len(rows := np.flatnonzero(self._speeds[0].numbers > 0)) < 20:
             return []
+        if key and self.times_repeat and not self._clash(key) and self._fill(key) > 0.7:
+            return []  # each has one reading at each of the same times, which leaves no turns to take
         speeds, before = self._speeds[0].numbers, self._order(key, rows)
 
         def takes_turns(column: Column) -> bool:
             # Sensors report about equally often. The values of a measurement do not occur equally often.
             counts = np.bincount(column.codes)
             even = names.mentions_id(column.name) or counts.std() < 0.35 * counts.mean()
+            even &= np.mean(np.abs(column.numbers[rows] - speeds[rows]) < 0.2 * speeds[rows]) < 0.8  # another speed
             return bool(even and np.mean(np.diff(column.codes[before]) != 0) > 0.3 and not column.is_clock)
 
         def roughness(more: list[Column]) -> float:

@@ -8,12 +8,14 @@ from pathlib import PurePath
 import numpy as np
 
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.conditions import Condition
+from stream_tatsi.formats.conditions import OFF, Condition
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.columns.identity import IdentityFinder, check_apart, flags
 from stream_tatsi.formats.files.columns.sample import Column, Sample, listed
 from stream_tatsi.formats.files.columns.when import HEADER, When, WhenFinder
+from stream_tatsi.formats.files.origin import Origin
 from stream_tatsi.formats.files.summary import Summary
+from stream_tatsi.formats.source import fields_as_columns
 from stream_tatsi.settings import Settings
 from stream_tatsi.settings.types import each
 
@@ -55,11 +57,16 @@ def id_in_name(source: str, settings: Settings) -> str:
 
 
 class LayoutFinder:
-    def __init__(self, sample: Sample, settings: Settings, summary: Summary) -> None:
+    def __init__(self, sample: Sample, settings: Settings, summary: Summary, origin: Origin | None) -> None:
+        settings = fields_as_columns(settings, lambda name: len(sample.with_name(name)) == 1)
         conditions = [Condition.parse(text) for text in settings.input.valid_when]
         self._checks = [(sample.named(condition.name, "--valid-when").at, condition) for condition in conditions]
+        for flag in each(settings.input.error_field):
+            self._checks += [(column.at, Condition.among(flag, OFF)) for column in sample.with_name(flag)]
+            if not sample.with_name(flag):
+                summary.note(f"There is no column {flag!r}, so no row counts as faulty (see input.error_field).")
         self._sample, self._settings, self._files = sample.where(self._checks), settings, settings.files
-        self._summary, self._when = summary, WhenFinder(self._sample, settings, summary)
+        self._summary, self._when = summary, WhenFinder(self._sample, settings, summary, origin)
 
     def find(self) -> Layout:
         return replace(self._find(), conditions=self._checks)
@@ -142,7 +149,7 @@ class LayoutFinder:
                 odd += [c for c in columns if c not in odd and (c.numbers > 0).any() and not c.could_be_speeds(top)]
             words = len(columns) <= 4 and not any(re.search(r"\d", c.name) or len(c.name) < 3 for c in columns)
             # In English we would have known the words for other measures.
-            english = names.plain(sample.columns[when.columns[0]].name) in _ENGLISH_TIMES
+            english = any(names.plain(sample.columns[at].name) in _ENGLISH_TIMES for at in when.columns[:1])
             if odd or (words and len(columns) > 1 and not english) or not sample.table.has_header:
                 doubt = f"{listed(odd)} may not be speeds" if odd else f"{listed(columns)} may not all be speeds"
                 self._summary.warn(
@@ -180,6 +187,8 @@ class LayoutFinder:
         header = Column(HEADER, "the header", [re.sub(f"^{_NUMBERED}$", r"\1", column.name) for column in columns])
         dates = [] if header.is_dated else self._when.dates(columns[:200])
         when = When("the header", HEADER) if header.is_dated else self._when.combine([header], dates)
+        if header.is_date_only and (dates := [c for c in sample.columns if c not in speeds and c.is_clock][:1]):
+            when = self._when.combine(dates, [header])  # a column for each day, and a row for each time of day
         free = [column for column in sample.columns if column not in speeds and column not in dates]
         lane, sensor = sample.given("lane", files.lane_column), sample.given(names.SENSOR, files.sensor_column)
         if not sensor and not (files.sensor_id or files.sensor_pattern):

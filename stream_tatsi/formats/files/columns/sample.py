@@ -4,6 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Iterable, Sequence
+from datetime import UTC
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,7 @@ def number(cell: str) -> float:
 
 def written_time(cell: str) -> re.Match[str] | None:
     """Its parts, if it has a date that could exist."""
-    found = re.match(time_text.PARTS, re.sub(time_text.COMPACT, r"\1 \2", cell[:64].lower()))
+    found = re.match(time_text.PARTS, re.sub(time_text.COMPACT, r"\1 \2", time_text.simplified(cell, UTC).lower()))
     if not found or not found["date"]:
         return None
     days = (time_text.day_number(found["date"], order) for order in ("mdy", "dmy"))
@@ -123,10 +124,12 @@ class Sample:
         cells = zip(*rows, strict=True) if rows else [()] * len(table.header)
         self.columns = [Column(at, name, own) for at, (name, own) in enumerate(zip(table.header, cells, strict=True))]
 
+    def with_name(self, name: str) -> list[Column]:
+        found, key = [column for column in self.columns if column.name == name.strip()], names.plain(name)
+        return found or [column for column in self.columns if key and names.plain(column.name) == key]
+
     def named(self, name: str, flag: str) -> Column:
-        found = [column for column in self.columns if column.name == name.strip()]
-        if not found and (key := names.plain(name)):
-            found = [column for column in self.columns if names.plain(column.name) == key]
+        found = self.with_name(name)
         if not found and name.strip().isdecimal() and 0 < int(name[:9]) <= len(self.columns):
             return self.columns[int(name) - 1]
         if len(found) > 1:

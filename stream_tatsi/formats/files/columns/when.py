@@ -13,6 +13,7 @@ from stream_tatsi.engine.time.slots import MILLISECOND, to_ms
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.columns.sample import Column, Sample, listed, number
+from stream_tatsi.formats.files.origin import Origin, note_time
 from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, mapped
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import sample_size
@@ -42,18 +43,21 @@ class When:
     digits: int = 0  # of a clock that is written as a number, with its leading zeros
     start: int | None = None  # on the local clock, where there are no dates
     rolls_over: bool = False  # whether only the rows' order can show that a day has passed
+    fixed: int | None = None  # the moment of every row, where the table has no times
 
     @property
     def columns(self) -> list[int]:
         return [*self.dates, *([] if self.text is None else [self.text]), *(part.column for part in self.counted)]
 
-    def read(self, cells: dict[int, pl.Series], reader: StampReader) -> Stamps:
+    def read(self, cells: dict[int, pl.Series], rows: int, reader: StampReader) -> Stamps:
+        if self.fixed is not None:
+            return Stamps(np.zeros(rows, np.int32), np.full(rows, self.fixed), np.zeros(rows, np.bool_))
         dates = cells[self.dates[0]] if self.dates else None
         if len(self.dates) == 3:
             year, month, day = (cells[at].str.strip_suffix(".0") for at in self.dates)
             dates = year.str.replace(r"^(\d\d)$", "20${1}") + "-" + month + "-" + day
         if self.start is not None:
-            dates = pl.repeat("1970-01-01", len(cells[self.columns[0]]), eager=True)
+            dates = pl.repeat("1970-01-01", rows, eager=True)
         if self.text is not None:
             text = cells[self.text]
             if self.digits:
@@ -71,8 +75,9 @@ class When:
 
 
 class WhenFinder:
-    def __init__(self, sample: Sample, settings: Settings, summary: Summary) -> None:
+    def __init__(self, sample: Sample, settings: Settings, summary: Summary, origin: Origin | None) -> None:
         self._sample, self._settings, self._files, self._summary = sample, settings, settings.files, summary
+        self._origin = origin
 
     def find(self) -> When:
         sample, files = self._sample, self._files
@@ -91,10 +96,14 @@ class WhenFinder:
         # The first rows of a large network may all be of one midnight, with whole times to come.
         if times and not (dates and ":" in dates[0].values[0] and sample.distinct(dates + times) == 1):
             return self.combine(times, dates)
+        if not dates and (origin := self._origin) and (origin.is_named or self._settings.input.time_from_record):
+            note_time(origin, self._summary)
+            return When("the file", fixed=origin.time)
         if len(dates) != 1 or (dates[0].is_date_only and self._has_many_rows_a_day(dates[0]) and not files.time_column):
             more = ", which may be an hour or a slot number beside the date" * bool(dates)
             bare = all(column.is_numeric for column in sample.columns[:50]) and not dates
             more += ", or give --axes, --start and --slot if the file is a bare matrix of speeds" * bare
+            more += ", or give --time-from-record if it is all of one moment" * (not dates and bool(self._origin))
             raise sample.ask(names.TIME, more)
         return When(listed(dates), dates[0].at)
 

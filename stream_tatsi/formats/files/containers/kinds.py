@@ -14,10 +14,9 @@ from stream_tatsi.formats.files.containers.binary import open_parquet, open_work
 from stream_tatsi.formats.files.containers.text import open_text
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import Table
+from stream_tatsi.formats.packed import SUFFIXES, data_files
 from stream_tatsi.settings import FileSettings
 
-_SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".jsonl", ".ndjson", ".json", ".parquet", ".xlsx", ".npy", ".npz", ".mat",
-             ".h5", ".hdf5"}  # fmt: skip
 _SIGNATURES = {
     b"PAR1": "parquet",
     b"\x93NUMPY": "npy",
@@ -71,11 +70,9 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
     found = []
     for path in paths:
         if path.is_dir():
-            inside = [file for file in sorted(path.rglob("*")) if file.suffix.lower() in _SUFFIXES]
-            visible = [file for file in inside if not any(p[0] in ".~" for p in file.relative_to(path).parts)]
-            if not visible:
-                raise InputError(f"{path} holds no data files ({', '.join(sorted(_SUFFIXES))}).")
-            found += [file for file in visible if file.is_file()]
+            if not (inside := data_files(path)):
+                raise InputError(f"{path} holds no data files ({', '.join(sorted(SUFFIXES))}).")
+            found += inside
         elif path.is_file():
             found.append(path)
         else:

@@ -33,7 +33,7 @@ def _are_labels(cells: list[str]) -> bool:
         return True
     if len(set(cells)) < len(cells) or not cells or (numbers % 1 != 0).any():
         return False
-    counting = len(cells) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+    counting = len(cells) > (2 if numbers[0] in (0, 1) else 5) and bool((np.diff(numbers) == 1).all())
     return counting or bool(np.median(numbers) > _NO_SPEED_ABOVE / 4)
 
 

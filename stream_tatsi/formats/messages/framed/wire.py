@@ -1,5 +1,8 @@
 """Putting the frame on and taking it off, whatever the format inside."""
 
+import json
+import re
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, Protocol, cast
 
@@ -7,7 +10,16 @@ from pydantic import BaseModel
 
 from stream_tatsi.errors import RegistryError, SettingsError
 from stream_tatsi.formats.messages.framed import json_schema
-from stream_tatsi.formats.messages.framed.shapes import MAX_DEPTH, BadMessageError, Read, Registry, Schema, Write
+from stream_tatsi.formats.messages.framed.shapes import (
+    MAX_DEPTH,
+    NAMESPACE,
+    BadMessageError,
+    Read,
+    Registry,
+    Schema,
+    Write,
+)
+from stream_tatsi.formats.messages.schemas import Corrections, Reading, Readings
 
 KINDS = {"avro": "AVRO", "protobuf": "PROTOBUF", "json_schema": "JSON"}  # our names for the formats, and a registry's
 _NAMES = {kind: name for name, kind in KINDS.items()}
@@ -58,6 +70,17 @@ def framing(name: str, model: type[BaseModel], registry: Registry, subject: str)
     return lambda message: frame + write(message)
 
 
+def _is_ours(schema: Schema) -> bool:
+    """Whether it is for readings in our own form. A registry may have laid its text out anew."""
+    models = Reading, Readings, Corrections
+    if schema.kind != KINDS["json_schema"]:
+        return NAMESPACE in schema.text and any(re.search(rf"\b{model.__name__}\b", schema.text) for model in models)
+    texts = [text for model in models for text in (json_schema.text_of(model), *json_schema.open_texts_of(model))]
+    with suppress(ValueError, RecursionError):
+        return json.loads(schema.text) in map(json.loads, texts)
+    return False
+
+
 class Unframer:
     """Reads each message by the schema that it names. Raises `RegistryError` if that cannot be had just now."""
 
@@ -65,12 +88,17 @@ class Unframer:
         format_named(name)
         self._name, self._registry, self._subject, self._key_subject = name, registry, subject, key_subject
         self._readers: dict[tuple[int, str], tuple[str, Read | str]] = {}  # a format, and a reader or what is wrong
+        self._own: set[int] = set()
 
     def value(self, data: bytes) -> Any:
         if not is_framed(data):
             detail = f'the message names no schema, though input.format is "{self._name}". For plain JSON, set "json"'
             raise BadMessageError("not_framed", detail)
         return self._read(data, self._subject, self._name)
+
+    def is_own(self, data: bytes) -> bool:
+        """Whether a value that has been read has one of the schemas that `replay` and `poll` write with."""
+        return int.from_bytes(data[1:5]) in self._own
 
     def key(self, data: bytes) -> Any:
         """A key's format need not be its value's."""
@@ -103,6 +131,8 @@ class Unframer:
             raise
         except Exception as error:
             read = str(error)
+        if subject == self._subject and callable(read) and _is_ours(schema):
+            self._own.add(number)
         if len(self._readers) >= _MOST_SCHEMAS:
             del self._readers[next(iter(self._readers))]
         self._readers[number, subject] = name, read

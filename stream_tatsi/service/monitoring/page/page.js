@@ -51,6 +51,7 @@ function tiles(shard, status) {
 
 function showStatus(status, shard) {
   const problems = status.shards.flatMap((one) => [
+    one.feed_unusable && "no reading is usable",
     ...tiles(one, status).map((tile) => tile[3]), one.misplaced_sensors && "sensors on several partitions",
   ]).filter(Boolean);
   const fine = status.shards.some((one) => one.last_slot) ? "all is well" : "waiting for readings";

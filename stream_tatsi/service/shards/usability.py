@@ -1,0 +1,43 @@
+"""Notices a feed of which nothing can be used, as wrong settings make it. Each reading alone looks harmless."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.numerics.arrays import Array
+from stream_tatsi.service.logs import Throttle
+
+log = logging.getLogger(__name__)
+
+_LEAST, _FOR_EACH_SENSOR = 10, 6  # readings in a row
+_LASTING = 5.0  # seconds, in which the other partitions have their turn
+
+
+class Usability:
+    def __init__(self, shard: str) -> None:
+        self._shard, self._throttle = shard, Throttle(log, 3600)
+        self._since_usable = Counter[str]()
+        self._too_many_since: float | None = None
+        self.is_unusable = False
+
+    def count(self, outcomes: Array, others: Counter[str]) -> None:
+        if (outcomes <= Outcome.LATE).any():
+            if self.is_unusable:
+                log.info("Shard %s: there are usable readings again", self._shard)
+            self._since_usable, self._too_many_since, self.is_unusable = Counter(), None, False
+        else:
+            counts = Counter({Outcome(code).label: n for code, n in enumerate(np.bincount(outcomes).tolist())})
+            self._since_usable += counts + others
+
+    def judge(self, sensors: int, now: float) -> None:
+        if (total := self._since_usable.total()) < max(_LEAST, _FOR_EACH_SENSOR * sensors):
+            return
+        self._too_many_since = now if self._too_many_since is None else self._too_many_since
+        if now - self._too_many_since >= _LASTING:
+            if not self.is_unusable:
+                reasons = ", ".join(f"{count:,} {reason}" for reason, count in self._since_usable.most_common(3))
+                message = f"Shard {self._shard}: none of the last {total:,} readings was usable ({reasons})."
+                self._throttle.log(logging.WARNING, "", f"{message} `stream-tatsi check` shows how they are read.")
+            self.is_unusable = True
