@@ -48,6 +48,24 @@ services:
     depends_on:
       kafka: {condition: service_healthy}
 
+  # A real feed in place of the simulated one. Set SOURCE and PRESET, and run: ... --profile poll up --scale replay=0
+  poll:
+    profiles: [poll]
+    build: *build
+    environment:
+      <<: *settings
+      STREAM_TATSI_POLL__SOURCE: ${SOURCE:-}
+      STREAM_TATSI_INPUT__PRESET: ${PRESET:-datex2}
+    command: [poll]
+    volumes: ["polled:/var/lib/stream-tatsi"]
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    restart: unless-stopped
+    stop_grace_period: 20s
+    healthcheck:
+      test: ["CMD", "python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:9465/healthz', timeout=5)"]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
@@ -66,3 +84,4 @@ services:
 volumes:
   kafka: {}
   state: {}
+  polled: {}

@@ -1,6 +1,7 @@
 import logging
 import os
 import subprocess
+import time
 from contextlib import closing
 
 import pytest
@@ -66,6 +67,19 @@ def cli(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture
+def written(tmp_path):
+    """Makes a file that is old enough to be whole."""
+
+    def write(content, name="in.xml"):
+        (path := tmp_path / name).parent.mkdir(exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        os.utime(path, (time.time() - 100,) * 2)
+        return path
+
+    return write
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import yaml
 
 from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.service.demo.embedded import free_port, is_listening
-from tests.support.rig import ROOT, fetch, until
+from tests.support.rig import COMMAND, ROOT, fetch, until
 
 DEPLOY = ROOT / "deploy"
 
@@ -49,7 +49,9 @@ def test_a_real_prometheus_has_data_for_every_dashboard_query_and_alert(rig, fee
     daemon, port = rig.start().ready(), free_port()
     until(lambda: daemon.metric("live_rmse", gap="long") and daemon.metric("consumer_lag") == 0)
     run("promtool", "check", "metrics", input=daemon.get("metrics")[1])
-    target = {"job_name": "stream-tatsi", "static_configs": [{"targets": [daemon.url.split("/")[2]]}]}
+    poller = rig.spawn([*COMMAND, "poll", DEPLOY / "systemd", "--config", rig.config()])
+    run("promtool", "check", "metrics", input=poller.get("metrics")[1])
+    target = {"job_name": "all", "static_configs": [{"targets": [one.url.split("/")[2] for one in (daemon, poller)]}]}
     (rig.folder / "p.yml").write_text(json.dumps({"global": {"scrape_interval": "500ms"}, "scrape_configs": [target]}))
     rig.spawn(["prometheus", "--config.file=p.yml", f"--web.listen-address=127.0.0.1:{port}"], cwd=rig.folder)
     until(lambda: is_listening(port))
@@ -69,7 +71,7 @@ def test_a_real_prometheus_has_data_for_every_dashboard_query_and_alert(rig, fee
 
 def test_the_kubernetes_manifests_match_the_schemas(tmp_path):
     documents = list(yaml.safe_load_all((DEPLOY / "kubernetes" / "stream-tatsi.yaml").read_text()))
-    for document in documents:
+    for document in [*documents, *yaml.safe_load_all((DEPLOY / "kubernetes" / "poll.yaml").read_text())]:
         kubernetes_validate.validate(document, kubernetes_validate.utils.latest_version(), strict=True)
     (tmp_path / "settings.toml").write_text(documents[0]["data"]["settings.toml"])
     assert load_settings(tmp_path / "settings.toml").log.format == "json"
@@ -77,8 +79,10 @@ def test_the_kubernetes_manifests_match_the_schemas(tmp_path):
 
 @needs("docker-compose")
 def test_the_compose_file_is_valid_and_so_are_its_settings(monkeypatch):
-    services = yaml.safe_load(run("docker-compose", "-f", DEPLOY / "compose.yaml", "config"))["services"]
-    assert set(services) == {"kafka", "stream-tatsi", "replay", "prometheus", "grafana"}
+    services = yaml.safe_load(run("docker-compose", "-f", DEPLOY / "compose.yaml", "--profile", "poll", "config"))[
+        "services"
+    ]
+    assert set(services) == {"kafka", "stream-tatsi", "replay", "poll", "prometheus", "grafana"}
     in_image = dict(re.findall(r"(STREAM_TATSI_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
     for name, value in (in_image | services["stream-tatsi"]["environment"]).items():
         monkeypatch.setenv(name, value)
@@ -86,8 +90,9 @@ def test_the_compose_file_is_valid_and_so_are_its_settings(monkeypatch):
 
 
 @needs("systemd-analyze")
-def test_the_systemd_unit_is_valid_and_hardened(tmp_path):
-    unit = tmp_path / "stream-tatsi.service"
+@pytest.mark.parametrize("name", ["stream-tatsi", "stream-tatsi-poll"])
+def test_the_systemd_units_are_valid_and_hardened(tmp_path, name):
+    unit = tmp_path / f"{name}.service"
     text = (DEPLOY / "systemd" / unit.name).read_text()
     unit.write_text(text.replace("/opt/stream-tatsi/bin", str(Path(sys.executable).parent)))
     assert unit.name not in run("systemd-analyze", "verify", unit)

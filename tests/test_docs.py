@@ -14,8 +14,10 @@ from stream_tatsi.cli.main import commands
 from stream_tatsi.formats.messages.decoder import Decoder
 from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.formats.settings_file import load_settings
+from tests.support.datex import TIME_MS
 from tests.support.reference import generated
 from tests.support.rig import COMMAND, ROOT, until
+from tests.support.sources import by_every_way
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,6 +28,7 @@ def blocks(language, pages=PAGES):
 
 def command_lines(pages=PAGES):
     lines = [shlex.split(line, comments=True) for block in blocks("sh", pages) for line in block.splitlines()]
+    lines = [words[: words.index(">")] if ">" in words else words for words in lines]
     return [words[1:] for words in lines if words[:1] == ["stream-tatsi"]]
 
 
@@ -54,6 +57,12 @@ def test_settings_examples_load_and_the_mapping_reads_its_message(tmp_path):
         (tmp_path / "settings.toml").write_text(block)
         Decoder(load_settings(tmp_path / "settings.toml")).decode(message.encode(), None, 0, 0, readings, [])
     assert [(sensor, speed) for sensor, _, speed, *_ in readings] == [("007", 41.6)]
+
+
+def test_the_xml_example_is_read_by_its_settings(written):
+    page = [ROOT / "docs" / "sources.md"]
+    settings = load_settings(written(blocks("toml", page)[0], "settings.toml"))
+    assert by_every_way(written(blocks("xml", page)[0]), settings) == {("A7-12", TIME_MS): 90}
 
 
 @pytest.mark.parametrize("message", ["input", "output", "dead-letter"])
@@ -122,8 +131,8 @@ def test_the_daily_tasks_beside_a_running_daemon(rig, cli, checkout):
 def test_the_steps_from_a_csv_to_a_monitored_daemon(rig, cli, feed, checkout):
     for words in command_lines([ROOT / "README.md", ROOT / "docs" / "files.md"]):
         if words[0] == "run":
-            daemon = rig.spawn([*COMMAND, *words], cwd=rig.folder).ready()
-        else:
+            daemon = rig.spawn([*COMMAND, *words, "--history", "speeds.csv"], cwd=rig.folder).ready()
+        elif words[0] != "poll":  # which has a test of its own, on loopback
             cli(*words)
     rig.replay(replace(feed, times=feed.times + 10 * 86_400_000), batch=50)  # the days after the history
     until(lambda: daemon.metric("estimates_total", method="tatsi") and daemon.metric("live_rmse"))

@@ -253,3 +253,76 @@ tests:
             exp_annotations:
               summary: New notices and changes to the sensor list are not reaching the daemon.
               action: The log names the cause. If their topic was deleted, give any notice again to have it made anew.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_feed_unusable', values: 0x10 1x20}
+    alert_rule_test:
+      - {alertname: StreamTatsiFeedUnusable, eval_time: 10m}
+      - alertname: StreamTatsiFeedUnusable
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Messages arrive, but no reading in them is usable.
+              action: Run stream-tatsi check, which shows how they are read.
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="stream-tatsi-poll"}', values: 1x10 0x20}
+    alert_rule_test:
+      - {alertname: StreamTatsiPollerDown, eval_time: 10m}
+      - alertname: StreamTatsiPollerDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: stream-tatsi-poll}
+            exp_annotations:
+              summary: A poller does not answer.
+              action: Read the last line of its log. What a URL serves meanwhile cannot be had later.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_poll_source_up', values: 1x10 0x20}
+    alert_rule_test:
+      - {alertname: StreamTatsiSourceFailing, eval_time: 10m}
+      - alertname: StreamTatsiSourceFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The source is down, or serves nothing that can be used.
+              action: The poller's /readyz gives the cause. It goes on trying.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_poll_stale', values: 0x10 1x20}
+      - {series: 'stream_tatsi_poll_source_up', values: 1x40}
+    alert_rule_test:
+      - {alertname: StreamTatsiSourceStale, eval_time: 10m}
+      - alertname: StreamTatsiSourceStale
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The source answers, but has had nothing new for poll.stale_after.
+              action: Tell whoever publishes it. The daemon fills the gap meanwhile.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_poll_broker_reachable', values: 1x10 0x20}
+    alert_rule_test:
+      - {alertname: StreamTatsiPollerCannotSend, eval_time: 10m}
+      - alertname: StreamTatsiPollerCannotSend
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Kafka does not take the poller's readings.
+              action: The poller's /readyz gives the cause. It keeps up to 128 MiB of them, so do not restart it.
+  - interval: 1m
+    input_series:
+      - {series: 'stream_tatsi_poll_attempts_total{result="unreadable"}', values: 0x10 0+1x20}
+    alert_rule_test:
+      - {alertname: StreamTatsiSourceDocumentsBad, eval_time: 10m}
+      - alertname: StreamTatsiSourceDocumentsBad
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, result: unreadable}
+            exp_annotations:
+              summary: Several documents in the last hour were unreadable.
+              action: The poller's log names them. A file that is mended is read again.

@@ -150,3 +150,50 @@ groups:
         annotations:
           summary: Some sensors have been {{ $labels.status }} for half a day.
           action: The status page lists them, with the evidence. A shift may be roadworks.
+
+      - alert: StreamTatsiFeedUnusable
+        expr: stream_tatsi_feed_unusable == 1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Messages arrive, but no reading in them is usable.
+          action: Run stream-tatsi check, which shows how they are read.
+
+      - alert: StreamTatsiPollerDown
+        expr: up{job="stream-tatsi-poll"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A poller does not answer.
+          action: Read the last line of its log. What a URL serves meanwhile cannot be had later.
+
+      - alert: StreamTatsiSourceFailing
+        expr: stream_tatsi_poll_source_up == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: The source is down, or serves nothing that can be used.
+          action: The poller's /readyz gives the cause. It goes on trying.
+
+      - alert: StreamTatsiSourceStale
+        expr: stream_tatsi_poll_stale == 1 and stream_tatsi_poll_source_up == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The source answers, but has had nothing new for poll.stale_after.
+          action: Tell whoever publishes it. The daemon fills the gap meanwhile.
+
+      - alert: StreamTatsiPollerCannotSend
+        expr: stream_tatsi_poll_broker_reachable == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Kafka does not take the poller's readings.
+          action: The poller's /readyz gives the cause. It keeps up to 128 MiB of them, so do not restart it.
+
+      - alert: StreamTatsiSourceDocumentsBad
+        expr: increase(stream_tatsi_poll_attempts_total{result=~"cut_short|unreadable"}[1h]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: Several documents in the last hour were {{ $labels.result }}.
+          action: The poller's log names them. A file that is mended is read again.

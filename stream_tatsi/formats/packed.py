@@ -21,7 +21,7 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
             is_packed = file.read(2) == b"\x1f\x8b"
             file.seek(0)
             if is_packed:
-                file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file)))
+                file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb")))
         yield file
 
 

@@ -221,3 +221,17 @@ def test_our_json_schema_is_closed_but_the_open_one_stays_in_use_where_it_is_reg
 def test_no_envelope_raises_an_error(part):
     readings, reasons = plain({"schema": part, "payload": {"speed": part}} | HEAD, speed_field="payload.speed")
     assert len(readings) + len(reasons) == 1
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize(("several", "replace"), [(False, False), (True, False), (False, True)])
+def test_our_own_schemas_are_read_whatever_form_the_settings_describe(registry, name, several, replace):
+    codec = codecs(registry, name, readings_field="rows", sensor_field="Id", valid_when="status=0")
+    reading = {"sensor_id": "a", "timestamp": NOON.isoformat(), "speed": 41.65, "stream_tatsi": 1}
+    reading |= {"replace": True} if replace else {}
+    assert (
+        decode(
+            codec, in_format(codec._settings, several, replace)(json.dumps([reading] if several else reading).encode())
+        )
+        == READ
+    )

@@ -125,6 +125,17 @@ READ = {
         grid([["site", "date", *_CLOCKS], *_DAYS]),
         {},
     ),
+    "counts in thousands": (long("station,time,lane,volume,speed", '{s},{T},1,"1,500",{int(v) + 1}\n{s},{T},2,300,{int(v) - 5}'), {}),
+    "counts in German thousands": (long("id;time;lane;volume;speed", "{s};{T};1;1.500;{int(v) + 1}\n{s};{T};2;300;{int(v) - 5}"), {}),
+    "counts in fractions": (long("id;time;lane;volume;speed", "{s};{T};1;1,250;{int(v) + 1}\n{s};{T};2;0,25;{int(v) - 5}"), {}),
+    "infinities": (wide(["time", *IDS], *np.nan_to_num(SPEEDS, nan=np.inf)), {}),
+    "the cars' speed beside": (long("det;time;speed;v_pkw", "{s};{T};{v};{int(v) + k % 2}", BY_SENSOR), {}),
+    "an error flag": (
+        long("day,interval,detid,flow,error,city,speed", "{D},{k % 288 * 300},{s},9,{('', 0, 'NA')[k % 3]},x,{v}\n{D},{k % 288 * 300},{s},9,1,x,7"),
+        {"preset": "utd19", "valid_when": "city=x"},
+    ),
+    "marks for no speed": (long("id,time,speed", "{s},{T},{v}\n{s},{T},{('Error', '199.0')[k % 2]}"), {"missing_values": ["error", 199]}),
+    "a matrix under numbers from 2": (grid([range(2, 578), *SPEEDS]), {"axes": "sensor,time", **TENSOR}),
     "a bare matrix": (grid(SPEEDS.T), {"axes": "time,sensor", **TENSOR}),
     "a matrix under ids": (grid([[f"77{s}" for s in IDS], *SPEEDS.T]), {"axes": "time,sensor", **TENSOR}),
     "a matrix in spaces": (grid(np.nan_to_num(SPEEDS), " "), {"axes": "sensor,time", **TENSOR}),
@@ -153,8 +164,12 @@ def test_without_their_flags_they_are_right_or_doubted(read, layout):
 
 @pytest.mark.parametrize(
     "content",
-    [long("id,date,speed", "{n},{T},{v}", ONE), long("Time,Speed (mph),Volume", "{T},{v},{q}", ONE)],
-    ids="ab",
+    [
+        long("id,date,speed", "{n},{T},{v}", ONE),
+        long("Time,Speed (mph),Volume", "{T},{v},{q}", ONE),
+        grid([["", "2024-05-16", "2024-05-17"], *zip(_CLOCKS, *SPEEDS[0].reshape(2, -1), strict=True)]),
+    ],
+    ids="abc",
 )
 def test_one_sensors_file_is_one_sensor(read, content):
     feed = read(content)
@@ -189,6 +204,14 @@ DOUBTED = {
     "ids that look alike": (long("id,time,speed", "A{chr((32, 160)[k % 2])}{i},{T},{v}"), "kind of space or digits"),
     "digits that look alike": (long("id,time,speed", "{chr((0x30, 0xFF10)[k % 2] + i)},{T},{v}"), "space or digits"),
     "metres a second": (long("id,time,speed (m/s)", "{s},{T},{int(v) / 3.6}"), "m/s"),
+    "hours that begin on the half hour": (
+        long("id,time,speed", "{s},{t:%Y-%m-%dT%H}:00+05:30,{v}", [c for c in CELLS if not c[1] % 12]),
+        "--timezone",
+    ),
+    "intervals that look like offsets": (
+        long("id,time,speed", "{s},{T}-{t.hour % 14:02}:{t.minute + 4:02},{v}"),
+        "is an interval",
+    ),
     "XML": ("<speeds>\n<row id='1'/>\n</speeds>", "is XML"),
     "too many columns": (grid([["time", *range(120_000)], *[[TIMES[0], *[50] * 120_000]] * 3]), "sensors.max_count"),
 }
@@ -265,3 +288,25 @@ def test_sensors_without_a_usable_reading_are_named(read):
 def test_a_preset_lies_under_what_the_user_gives(name):
     settings = over(None, {"preset": name, "timezone": "Asia/Tokyo"})
     assert settings.time.timezone == "Asia/Tokyo" and {"unit", "preset"} <= settings.input.model_fields_set
+
+
+def test_snapshots_take_their_times_from_their_names(tmp_path):
+    for k, moment in enumerate(TIMES[:6]):
+        rows = long("idelem,intensidad,velocidad", "{s},{q},{v}", [cell for cell in CELLS if cell[1] == k])
+        (tmp_path / f"pm_{moment:%Y%m%d-%H%M%S}.csv").write_text(rows)
+    feed = read_feed([tmp_path], over(None, {}))
+    assert series(feed) == sorted(np.nan_to_num(SPEEDS[:, :6]).tolist()) and not feed.summary.warnings
+
+
+def test_files_whose_one_column_has_the_same_plain_name_are_not_joined_in_silence(tmp_path):
+    for name, speeds in zip("ab", SPEEDS, strict=False):
+        (tmp_path / f"{name}.csv").write_text(wide(["timestamp", "value"], speeds))
+    assert any("--sensor-pattern" in text for text in read_feed([tmp_path], over(None, {})).summary.warnings)
+    assert series(read_feed([tmp_path], over(None, {"sensor_pattern": "^[^.]*"}))) == truth(2)
+
+
+def test_a_file_sorted_by_the_local_clock_keeps_both_passes_of_the_repeated_hour(read):
+    rows = [f"a,2024-11-03 01:{minute:02},{speed}" for minute in range(0, 60, 15) for speed in (50, 70)]
+    feed = read("\n".join(["id,time,speed", *rows]), timezone="America/Toronto")
+    assert feed.speeds.tolist() == [50] * 4 + [70] * 4 and set(np.diff(feed.times)) == {900_000}
+    assert "sorted by the local clock" in feed.summary.warnings[0]

@@ -72,3 +72,9 @@ def test_errors_never_show_a_password(load, text):
     with pytest.raises(SettingsError) as caught:
         load(f"[kafka]\n{text}")
     assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize("line", ['slot\xa0= "5m"', 'slot =\xa0"5m"', '\xa0slot = "5m"', 'slot = "5m"\xa0', "\xa0"])
+def test_a_no_break_space_is_named(load, line):
+    with pytest.raises(SettingsError, match=r"line 2.*no-break space"):
+        load(f"[time]\n{line}\n")

@@ -47,6 +47,7 @@ class History:
         self._cluster.batch_sizes = chance.choice([[3, 20, 500], [3, 20, 500], [1, 2, 7], [500]])
         self._cluster.most_metadata = 1024 if seed % 3 == 1 else 4096
         self._wrong_clocks, self._moves, self._passing = {}, {}, itertools.count()
+        self.world.in_xml = seed % 7 == 5
         self._renamed_from, self._corrected = math.inf, set()
 
     def play(self):
@@ -121,7 +122,7 @@ class History:
             )
 
     def _spoil(self, partition):
-        self._cluster.append(INPUT, partition, None, b"garbage")
+        self._cluster.append(INPUT, partition, None, b"<a><b></a>" if self.world.in_xml else b"garbage")
         self._bad += 1
 
     def _after(self, seconds, action, *arguments):

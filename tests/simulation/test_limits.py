@@ -1,5 +1,8 @@
 """Brokers that allow less than Apache Kafka does, and what the daemon itself may find broken."""
 
+import json
+import re
+
 import pytest
 
 from stream_tatsi.engine.ledger import REVISION_STEP
@@ -8,7 +11,8 @@ from stream_tatsi.service.shards.ownership import Ownership
 from stream_tatsi.service.state.topic_store import TopicStore
 from tests.simulation.test_disorder import HOUR, feed, speed
 from tests.simulation.test_faults import started
-from tests.simulation.world import OUTPUT, World
+from tests.simulation.world import INPUT, OUTPUT, World
+from tests.support.data import MONDAY
 
 DELIVERIES = ["at_least_once", "exactly_once"]
 
@@ -91,3 +95,25 @@ def test_a_trickle_is_taken_in_few_turns_but_no_estimate_waits_for_that(monkeypa
         # The last partition passes the grace 6 s into the next slot.
         assert len(firsts) == 5 and all(6 <= record.timestamp / 1000 % 60 < 6.9 for record in firsts)
         assert len(turns) < 400
+
+
+@pytest.mark.parametrize(
+    ("rules", "reason"),
+    [
+        ({"valid_when": "status=0"}, "no_reading"),
+        ({"max_speed": 1}, "implausible"),
+        ({"sensor_field": "Id"}, "missing_field"),
+    ],
+)
+def test_a_feed_of_which_nothing_is_usable_is_reported_until_something_is(rules, reason):
+    with World(input=rules) as world:
+        machine = world.machine().start()
+        feed(world, 0, 3 * HOUR)
+        world.run(40)
+        assert re.search(rf"none of the last \d+ readings was usable \(\d+ {reason}\)", world.log)
+        assert machine.metric("feed_unusable") == 1
+        own = {"timestamp": MONDAY + 3 * HOUR, "speed": 1, "stream_tatsi": 1}
+        for n in range(600):  # enough for the clocks to start, if they have yet to
+            world.cluster.append(INPUT, n % 3, None, json.dumps(own | {"sensor_id": f"s{n % 9}"}).encode())
+        world.run(40)
+        assert machine.metric("feed_unusable") == 0 and "usable readings again" in world.log

@@ -19,6 +19,7 @@ from stream_tatsi.settings import Settings, changed
 from tests.simulation.clients import Kafka
 from tests.simulation.cluster import Cluster
 from tests.simulation.scheduler import Process, Scheduler
+from tests.support import datex
 from tests.support.data import MONDAY
 from tests.support.promises import Promises
 
@@ -83,7 +84,7 @@ class World(ExitStack):
             self.cluster.create(topic, partitions)
         self.machines, self.tasks, self.processes, self.lines = {}, [], [], []
         self.promises, self._checked = Promises(self.settings), 0
-        self.refit_seconds, self._paced = 0.2, paced
+        self.refit_seconds, self._paced, self.in_xml = 0.2, paced, False
         self._limits = {"_MOST_WAITING": most_waiting, "_MOST_LATE": most_late}
 
     def __enter__(self):
@@ -160,6 +161,8 @@ class World(ExitStack):
     def send(self, partition, sensor, seconds, speed, stamped=None, sound=True):
         """`stamped` is the record's own time, when it is not the wall clock's."""
         value = json.dumps({"sensor_id": sensor, "timestamp": MONDAY + seconds, "speed": speed}).encode()
+        if self.in_xml:
+            value = datex.document(datex.site(sensor, datex.speed(speed), time=MONDAY + seconds)).encode()
         self.cluster.append(INPUT, partition, None, value, stamped and int((MONDAY + stamped) * 1000))
         if sound:
             self.promises.sent(sensor, MONDAY + seconds, speed)

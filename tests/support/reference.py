@@ -1,11 +1,13 @@
 """The generated parts of the manual. `python -m tests.support.reference` rewrites them."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import timedelta
+from types import SimpleNamespace
 
 from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.service.monitoring.metrics import MEMBER_GAUGES, PREFIX, Metrics
+from stream_tatsi.service.polling.monitor import Monitor
 from stream_tatsi.settings import Settings
 from stream_tatsi.settings.types import show_duration
 from tests.support.rig import ROOT
@@ -34,9 +36,14 @@ def metric_families():
     return metrics.registry.collect()
 
 
+def _poller_families():
+    poller = SimpleNamespace(results=Counter(), readings=Counter(), problem=None, staleness=None, last_news=0, newest=0)
+    return Monitor(Settings(), poller, SimpleNamespace(sent=0, dropped=0, bytes=0, error=None)).collect()
+
+
 def _metrics():
     yield "\n| Name | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n"
-    for family in metric_families():
+    for family in [*metric_families(), *_poller_families()]:
         if family.name.startswith(PREFIX):
             name = family.name.removeprefix(PREFIX) + "_total" * (family.type == "counter")
             labels = ", ".join(f"`{label}`" for label in family.samples[0].labels if label != "le")

@@ -22,6 +22,7 @@ from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.xml import sites
 from stream_tatsi.formats.xml.parser import Document, is_markup
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.types import each
 
 MOST_READINGS = 5_000_000  # in one document
 _AT_ONCE, _LOOKED_AT = 100_000, 200  # readings; and items, to tell how a file is to be read
@@ -113,6 +114,7 @@ class DocumentReader:
 
     def _readings(self, items: Iterable[tuple[int, Item]], origin: Origin, summary: Summary) -> Iterator[Deliveries]:
         rows, rejections, count, last = list[DecodedReading](), list[Rejection](), 0, 0
+        time_path = " and ".join(each(self._settings.input.time_field))
         self._decoder.forget()
         for line, item in items:
             before = len(rows)
@@ -123,17 +125,19 @@ class DocumentReader:
                     f"{origin.name} has over {MOST_READINGS:,} readings in one document, which is the limit."
                 )
             while rejections:
-                _skip(rejections.pop(), summary)
+                _skip(rejections.pop(), time_path, summary)
             if len(rows) >= _AT_ONCE:
                 yield Deliveries.of(rows)
                 rows = []
         yield Deliveries.of(rows)
 
 
-def _skip(rejection: Rejection, summary: Summary) -> None:
+def _skip(rejection: Rejection, time_path: str, summary: Summary) -> None:
     """Under few reasons, though a detail may quote what it found."""
     detail = re.sub(r"^lane \d+: | \(and \d+ more lanes\)|^\d+ lanes; ", "", rejection.detail)
     detail = "the time does not fit input.time_format" if detail.startswith(("time data", "unconverted")) else detail
+    if detail == f"there is no {time_path}":
+        detail += " (see --time-column and --time-from-record)"
     is_new = f"where {detail}" not in summary.skipped
     reason = f"where {detail}" if not is_new or len(summary.skipped) < 30 else f"with the fault {rejection.reason}"
     places = np.full(rejection.readings, rejection.offset)

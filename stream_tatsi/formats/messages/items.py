@@ -9,6 +9,7 @@ from pydantic_core import from_json
 
 from stream_tatsi.errors import InputError, SettingsError
 from stream_tatsi.formats import packed
+from stream_tatsi.formats.conditions import Condition
 from stream_tatsi.formats.messages.decimals import in_envelope
 from stream_tatsi.formats.messages.fields import OWN, Item
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
@@ -107,6 +108,8 @@ class Splitter:
     def in_xml(self, document: Document) -> Iterator[Item]:
         """Raises `InputError` as well."""
         if not (path := self._rules.readings_field) and datex.is_datex(document.head):
+            if any(Condition.parse(text).name not in ("sensor_id", "speed") for text in self._rules.valid_when):
+                raise InputError("is DATEX II, for which valid_when can name only sensor_id and speed")
             for item in datex.readings(document, self._sites.channels):
                 item[OWN] = 1
                 yield Item(item)

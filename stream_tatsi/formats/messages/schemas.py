@@ -8,6 +8,7 @@ from typing_extensions import TypedDict
 
 _Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 _Replace = Annotated[Any, Field(description="True for a correction, which takes the place of what its cell held.")]
+_Own = Annotated[Any, Field(description="If it is there, the settings' paths and patterns do not apply.")]
 
 
 class InputReading(TypedDict):
@@ -17,6 +18,7 @@ class InputReading(TypedDict):
     timestamp: Annotated[StrictStr | _Number, Field(description="RFC 3339, or epoch seconds to nanoseconds.")]
     speed: Annotated[_Number | StrictStr, Field(description="A number, or a string that holds one.")]
     replace: NotRequired[_Replace]
+    stream_tatsi: NotRequired[_Own]
 
 
 class InputLane(TypedDict):
@@ -34,6 +36,7 @@ class InputLanes(TypedDict):
     timestamp: StrictStr | _Number
     lanes: Annotated[list[InputLane], Field(min_length=1)]
     replace: NotRequired[_Replace]
+    stream_tatsi: NotRequired[_Own]
 
 
 class _Message(BaseModel):

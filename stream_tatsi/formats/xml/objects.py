@@ -7,7 +7,7 @@ from stream_tatsi.errors import InputError
 from stream_tatsi.formats.xml.parser import Document, local_name
 
 TEXT = "#text"
-MOST_VALUES = 5_000_000
+MOST_VALUES = 10_000_000
 
 
 class XmlObject(dict[str, Any]):
@@ -27,8 +27,8 @@ def as_object(document: Document, wanted: Collection[str]) -> XmlObject:
         own, name, outer = around.pop(), local_name(element.tag), around[-1]
         if not own and name.lower() not in wanted:
             continue
-        if (kept := kept + 1 + len(own)) > 2 * MOST_VALUES:
-            raise InputError(f"has over {MOST_VALUES:,} values at the paths given, which is the limit")
+        if (kept := kept + 1 + len(own)) > MOST_VALUES:
+            raise InputError(f"has over {MOST_VALUES:,} elements and attributes on the paths given, which is the limit")
         if (text := (element.text or "").strip()) and own:
             own[TEXT] = text
         if name not in outer:

@@ -28,7 +28,7 @@ def _wide(opening: bytes) -> str | None:
 
 def is_markup(opening: bytes) -> bool:
     text = opening[:4096].decode(_wide(opening) or "latin-1", "ignore").lstrip(_BLANK.decode("latin-1"))
-    return bool(re.match(r"<[?!]|<[^\s<>,;\"]+(?:\s+[^\s<>=]+\s*=|\s*/>|\s*>\s*<|>[^<\n]*</)", text))
+    return bool(re.match(r"(?i)<[?!]|<html\b|<[^\s<>,;\"]+(?:\s+[^\s<>=]+\s*=|\s*/>|\s*>\s*(?:<|$)|>[^<\n]*</)", text))
 
 
 def local_name(tag: str) -> str:
@@ -70,9 +70,11 @@ class Document:
                 chunk = self._read(_CHUNK)
             parser.close()
         except etree.XMLSyntaxError as error:
-            if not chunk:
+            if chunk:
+                raise InputError(f"is not sound XML: {error.msg[:200]}") from None
+            # A record that was cut out of its document may have lost no more than the declaration of xsi.
+            if {problem.domain_name for problem in parser.feed_error_log.filter_from_errors()} != {"NAMESPACE"}:
                 raise CutShortError("is cut short") from None
-            raise InputError(f"is not sound XML: {error.msg[:200]}") from None
         yield list(parser.read_events())
 
     def _checked(self, root: Element) -> Element:

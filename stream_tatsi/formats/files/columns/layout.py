@@ -177,7 +177,12 @@ class LayoutFinder:
             if not times:
                 raise InputError(f"--layout across needs times in the header of {sample.source}. {sample.shown}")
             return times
-        if len(found) < 3 or 2 * len(found) < len(sample.columns) or not (header.is_dated or header.is_clock):
+        are_days = len(found) == len(sample.columns) - 1 and header.is_date_only and sample.columns[0].is_clock
+        if (
+            (len(found) < 3 and not are_days)
+            or 2 * len(found) < len(sample.columns)
+            or not (header.is_dated or header.is_clock)
+        ):
             return []
         others = [column for column in sample.columns if not re.search(pattern, column.name[:64])]
         return [] if any(c.is_dated and not c.is_date_only and not c.is_numeric for c in others[:3]) else found
