@@ -74,6 +74,11 @@ SOURCES = {
     "lanes as the readings": (PERIODS, rules("lanes/lane", "detector_id", ["date", "period_from"], "speed", "volume", valid_when="valid=Y", timezone="Asia/Hong_Kong")),
     "attributes and sentinels": (POINTS, rules("miv.point", "@uid", "when", "data.*.v", "data.*.n", **FLAGS)),
     "attributes by their bare names": (POINTS, rules("data", "uid", "when", "v", "n", lane_field="id", **FLAGS)),
+    "points that are lanes of a station": (
+        "<r>" + "".join(f"<p lane='{k}' at='{TIME}' of='{name}'>" + f"<c><v>{v}</v></c>" * 2 + "</p>"
+                        for k, (name, v) in enumerate([("a", 100), ("a", 100), ("a", 70), ("b", 48)])).replace("<v>100", "<v>99", 1).replace("<v>100", "<v>101", 1) + "</r>",
+        rules("p", "of", "at", "c.*.v", lane_field="lane"),
+    ),
     "a word for no speed": (
         "<pms><fecha>16/05/2024 10:00:00</fecha><pm><id>a</id><v>90</v></pm><pm><id>b</id><v>48</v></pm><pm><id>c</id><v>Error</v></pm><pm><id>d</id><v/></pm></pms>",
         rules("pms/pm", "id", "fecha", "v", date_order="dmy", timezone="Europe/Madrid", missing_values="error"),

@@ -154,9 +154,13 @@ class Fields:
         path = self._rules.lane_field
         label = self._inherited(place, path) if path else ABSENT
         label = self._own(place, None, "lane") if label is ABSENT else label
-        if place.lane is None or (label is not ABSENT and len(place.indices) < 2):
-            return label
-        return place.lane + 1  # within several arrays, one label may stand for several
+        if label is ABSENT or label is None:
+            return label if place.lane is None else place.lane + 1
+        # A label stands for several unless it lies in the one array that there is.
+        is_own = (
+            len(place.indices) == 1 and self._inherited(place._replace(indices=(), lane=None), path or "lane") is ABSENT
+        )
+        return label if is_own or not place.indices else f"{place.lane}/{label}"
 
     def _parts(self, place: Place, paths: list[str]) -> tuple[list[str], Any]:
         """As text; or the one that is not, which is refused as a whole field would be."""

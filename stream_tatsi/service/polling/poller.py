@@ -114,8 +114,6 @@ class Poller:
                         return
         except SourceError as error:
             problems.append(error)
-        except OSError as error:
-            problems.append(SourceError(Result.UNREACHABLE, f"Cannot keep the download: {error.strerror}. Set TMPDIR."))
         self.results.update([problem.result for problem in problems] or [Result.UNCHANGED] * (not count))
         for problem in problems[:-1] if is_last else problems:
             if self._source.keeps_its_past and problem.result != Result.UNREACHABLE:

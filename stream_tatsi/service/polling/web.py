@@ -84,6 +84,12 @@ class Web:
         self._own_headers()
         poll = settings.poll
         self._tls = tls("poll.ssl", poll.ssl_cafile, (poll.ssl_certfile, poll.ssl_keyfile, None))
+        try:
+            httpx.AsyncClient(verify=self._tls)
+        except (ValueError, ImportError, httpx.InvalidURL):
+            raise SettingsError(
+                'HTTP_PROXY, HTTPS_PROXY and ALL_PROXY must start with "http://" or "https://".'
+            ) from None
 
     def _own_headers(self) -> dict[str, str]:
         poll, url = self._settings, self._url
@@ -107,31 +113,42 @@ class Web:
         return text
 
     def news(self, marks: dict[str, Any]) -> Iterator[Fetched]:
+        try:
+            with NamedTemporaryFile(prefix="stream-tatsi-") as file:
+                headers = self._fetch(marks, file)
+                file.seek(0)
+                if headers is not None and (digest := hashlib.file_digest(file, "sha256").hexdigest()) != marks.get(
+                    "digest"
+                ):
+                    yield self._described(Path(file.name), headers, digest)
+        except OSError as error:
+            raise SourceError(Result.UNREACHABLE, f"Cannot keep the download: {error.strerror}. See TMPDIR.") from None
+
+    def _described(self, path: Path, headers: httpx.Headers, digest: str) -> Fetched:
+        made, now = _seconds_of(headers.get("last-modified")), _seconds_of(headers.get("date")) or time.time()
+        marks = {name: headers.get(name) for name in _ASKED_WITH} | {"digest": digest}
+        if made is not None and made >= now - 1:
+            marks["last-modified"] = None  # it could change again within that second, unseen
+        return Fetched(
+            path, Origin(f"The answer of {self.name}", 1000 * int(made or time.time()), is_fresh=True), marks
+        )
+
+    def _fetch(self, marks: dict[str, Any], file: IO[bytes]) -> httpx.Headers | None:
+        """None if it has not changed."""
         seconds = self._settings.timeout.total_seconds()
-        with NamedTemporaryFile(prefix="stream-tatsi-") as file:
-            try:
-                headers = asyncio.run(asyncio.wait_for(self._download(marks, file), seconds))
-            except TimeoutError:
-                message = f"{self.name} has not sent it all within poll.timeout, which is {seconds:g}s."
-                raise SourceError(Result.UNREACHABLE, message) from None
-            except (httpx.HTTPError, httpx.InvalidURL, UnicodeError, OverflowError, ExceptionGroup) as error:
-                if file.tell():
-                    raise SourceError(Result.CUT_SHORT, f"The answer of {self.name} is cut short.") from None
-                raise SourceError(Result.UNREACHABLE, f"Cannot reach {self.name}: {_cause(error)}.") from None
-            except SettingsError as error:  # a key's file may be in the middle of being replaced
-                raise SourceError(Result.REFUSED, str(error)) from None
-            file.seek(0)
-            if headers is None or (digest := hashlib.file_digest(file, "sha256").hexdigest()) == marks.get("digest"):
-                return
-            made, now = _seconds_of(headers.get("last-modified")), _seconds_of(headers.get("date")) or time.time()
-            found = {name: headers.get(name) for name in _ASKED_WITH}
-            if made is not None and made >= now - 1:
-                found["last-modified"] = None  # it could change again within that second, unseen
-            origin = Origin(f"The answer of {self.name}", int(1000 * (made or time.time() // 1)), is_fresh=True)
-            yield Fetched(Path(file.name), origin, found | {"digest": digest})
+        try:
+            return asyncio.run(asyncio.wait_for(self._download(marks, file), seconds))
+        except TimeoutError:
+            message = f"{self.name} has not sent it all within poll.timeout, which is {seconds:g}s."
+            raise SourceError(Result.UNREACHABLE, message) from None
+        except (httpx.HTTPError, httpx.InvalidURL, ssl.SSLError, UnicodeError, OverflowError, ExceptionGroup) as error:
+            if file.tell():
+                raise SourceError(Result.CUT_SHORT, f"The answer of {self.name} is cut short.") from None
+            raise SourceError(Result.UNREACHABLE, f"Cannot reach {self.name}: {_cause(error)}.") from None
+        except SettingsError as error:  # a key's file may be in the middle of being replaced
+            raise SourceError(Result.REFUSED, str(error)) from None
 
     async def _download(self, marks: dict[str, Any], file: IO[bytes]) -> httpx.Headers | None:
-        """None if it has not changed."""
         usual = {"User-Agent": f"stream-tatsi/{__version__}", "Accept-Encoding": "gzip"}
         known = {asked: marks[name] for name, asked in _ASKED_WITH.items() if (marks.get(name) or "\xff").isascii()}
         own, url = self._own_headers(), self._url

@@ -1,6 +1,7 @@
 """Delimited text."""
 
 import csv
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -24,6 +25,8 @@ def open_text(path: Path, settings: FileSettings, given: list[str], summary: Sum
     encoding = encoding_of(path, settings, summary)
     if not (opening := beginning(path, encoding)):
         raise InputError(f"{path} is empty.")
+    if re.match(r"(?:(?:```|//|/\*|#).*\n\s*)+[\[{]\s*[\"{]", opening):
+        raise InputError(f"{path} is JSON under a comment or a code fence. Remove that.")
     if is_json(opening):
         return open_json(path, encoding, given, summary)
     return _open_delimited(path, encoding, settings, given, summary)
