@@ -18,6 +18,7 @@ from stream_tatsi.settings import Settings, changed
 from tests.engine.test_sameness import reloaded
 from tests.support.notices import between, ms, notice, register, renamed, scaled
 
+pytestmark = pytest.mark.slow
 CITY = simulate(sensors=16, days=7, slots=48, seed=3)
 WHOLE = CITY.feed(Settings(output={"include_observed": True}), complete=True)
 ONE, OTHER, NEW = CITY.ids[3], CITY.ids[11], "sim-road1-4b"

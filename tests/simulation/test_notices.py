@@ -16,6 +16,7 @@ from tests.support.data import MONDAY, stamp
 from tests.support.notices import between, ms, notice, register, renamed, scaled
 from tests.support.rig import undisturbed
 
+pytestmark = pytest.mark.slow
 CITY = simulate(sensors=16, days=4, slots=48, seed=3)
 ONE, OTHER, NEW = CITY.ids[3], CITY.ids[11], "new"
 FEED = renamed(scaled(feed := CITY.feed(), between(feed, OTHER, 50, 70), 0.6), ONE, NEW, 72)

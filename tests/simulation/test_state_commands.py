@@ -21,6 +21,8 @@ from tests.simulation.world import INPUT, STATE, World
 from tests.support.data import stamp
 from tests.support.notices import ms, register, scaled
 
+pytestmark = pytest.mark.slow
+
 
 def backup(world, path, **options):
     return world.command(lambda *beside: back_up(path, *beside), **options)
