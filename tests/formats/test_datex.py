@@ -1,6 +1,7 @@
 """DATEX II, as the standard has it and as agencies fill it in."""
 
 import gzip
+import io
 import re
 from xml.etree import ElementTree
 
@@ -118,7 +119,7 @@ def test_a_total_that_is_faulty_gives_way_to_its_classes_and_an_outdated_table_t
 
 
 def test_other_documents_are_named_for_what_they_are(written):
-    with pytest.raises(InputError, match="site table. Give it with --site-table"):
+    with pytest.raises(InputError, match=r"site table. Give it with --site-table"):
         read_feed([written(table(record("a", *CHANNELS)))], DATEX)
     with pytest.raises(InputError, match="DATEX II document of another kind"):
         read_feed([written(document("<situation/>", kind="SituationPublication"))], DATEX)
@@ -137,7 +138,7 @@ def test_conditions_choose_sites_and_one_that_cannot_be_met_is_not_passed_over(w
 
 def test_the_real_dutch_minute_gives_what_a_plain_reading_of_it_gives():
     wanted, path = {}, real("raw/ndw_trafficspeed.xml.gz")
-    for _, element in ElementTree.iterparse(gzip.open(path)):
+    for _, element in ElementTree.iterparse(io.BytesIO(gzip.decompress(path.read_bytes()))):
         if element.tag.endswith("siteMeasurements"):
             speeds, flows = (
                 [float(one[-1].text) * (one.findtext("{*}dataError") != "true") for one in element.iterfind(name)]

@@ -125,16 +125,31 @@ READ = {
         grid([["site", "date", *_CLOCKS], *_DAYS]),
         {},
     ),
-    "counts in thousands": (long("station,time,lane,volume,speed", '{s},{T},1,"1,500",{int(v) + 1}\n{s},{T},2,300,{int(v) - 5}'), {}),
-    "counts in German thousands": (long("id;time;lane;volume;speed", "{s};{T};1;1.500;{int(v) + 1}\n{s};{T};2;300;{int(v) - 5}"), {}),
-    "counts in fractions": (long("id;time;lane;volume;speed", "{s};{T};1;1,250;{int(v) + 1}\n{s};{T};2;0,25;{int(v) - 5}"), {}),
+    "counts in thousands": (
+        long("station,time,lane,volume,speed", '{s},{T},1,"1,500",{int(v) + 1}\n{s},{T},2,300,{int(v) - 5}'),
+        {},
+    ),
+    "counts in German thousands": (
+        long("id;time;lane;volume;speed", "{s};{T};1;1.500;{int(v) + 1}\n{s};{T};2;300;{int(v) - 5}"),
+        {},
+    ),
+    "counts in fractions": (
+        long("id;time;lane;volume;speed", "{s};{T};1;1,250;{int(v) + 1}\n{s};{T};2;0,25;{int(v) - 5}"),
+        {},
+    ),
     "infinities": (wide(["time", *IDS], *np.nan_to_num(SPEEDS, nan=np.inf)), {}),
     "the cars' speed beside": (long("det;time;speed;v_pkw", "{s};{T};{v};{int(v) + k % 2}", BY_SENSOR), {}),
     "an error flag": (
-        long("day,interval,detid,flow,error,city,speed", "{D},{k % 288 * 300},{s},9,{('', 0, 'NA')[k % 3]},x,{v}\n{D},{k % 288 * 300},{s},9,1,x,7"),
+        long(
+            "day,interval,detid,flow,error,city,speed",
+            "{D},{k % 288 * 300},{s},9,{('', 0, 'NA')[k % 3]},x,{v}\n{D},{k % 288 * 300},{s},9,1,x,7",
+        ),
         {"preset": "utd19", "valid_when": "city=x"},
     ),
-    "marks for no speed": (long("id,time,speed", "{s},{T},{v}\n{s},{T},{('Error', '199.0')[k % 2]}"), {"missing_values": ["error", 199]}),
+    "marks for no speed": (
+        long("id,time,speed", "{s},{T},{v}\n{s},{T},{('Error', '199.0')[k % 2]}"),
+        {"missing_values": ["error", 199]},
+    ),
     "a matrix under numbers from 2": (grid([range(2, 578), *SPEEDS]), {"axes": "sensor,time", **TENSOR}),
     "a bare matrix": (grid(SPEEDS.T), {"axes": "time,sensor", **TENSOR}),
     "a matrix under ids": (grid([[f"77{s}" for s in IDS], *SPEEDS.T]), {"axes": "time,sensor", **TENSOR}),
@@ -143,7 +158,7 @@ READ = {
         grid([["", *range(4)], *([k, *row] for k, row in enumerate(SPEEDS.T))]),
         {"axes": "time,sensor", **TENSOR},
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("layout", READ)

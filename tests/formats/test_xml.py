@@ -93,7 +93,7 @@ def test_a_web_page_is_called_one(written, page):
 
 
 def test_xml_of_an_unknown_kind_is_answered_with_its_elements(written):
-    with pytest.raises(InputError, match="not DATEX II.*--readings-field.*rows, row, speed"):
+    with pytest.raises(InputError, match=r"not DATEX II.*--readings-field.*rows, row, speed"):
         as_file(written(BODY), Settings())
     with pytest.raises(InputError, match="has no element 'pm'"):
         as_file(written(BODY), Settings(input={"readings_field": "pm"}))
@@ -106,7 +106,7 @@ def test_one_reading_may_be_a_message_of_its_own():
 
 def test_limits_on_size_are_enforced(written, monkeypatch):
     padded = gzip.compress(BODY.replace("<row ", "<x/>" * 300_000 + "<row ").encode())
-    with pytest.raises(InputError, match="over 100,000 bytes.*files.max_document_bytes"):
+    with pytest.raises(InputError, match=r"over 100,000 bytes.*files.max_document_bytes"):
         as_file(written(padded), changed(ROWS, files={"max_document_bytes": 100_000}))
     with pytest.raises(InputError, match="record of over 8 MiB"):
         as_file(written(document(site("a", f"<x>{'y' * 1000}</x>" * 9000))), Settings())
@@ -131,7 +131,8 @@ def test_what_no_path_names_is_not_kept(written):
 
 
 @given(st.sampled_from([(BODY, ROWS), (DATEX, Settings())]), st.lists(st.tuples(st.floats(0, 1), st.sampled_from(
-    ["<", ">", "&", '"', "\0", "\xff", "<a/>", "<!--", "-", "9" * 400, "<speed/>", "nan", "<siteMeasurements/>", "<row/>"]
+    ["<", ">", "&", '"', "\0", "\xff", "<a/>", "<!--", "-", "9" * 400, "<speed/>", "nan", "<row/>",
+     "<siteMeasurements/>"]
 )), max_size=3))  # fmt: skip
 def test_no_damage_makes_the_decoder_fail(source, changes):
     text = source[0]

@@ -7,6 +7,7 @@ import os
 import threading
 import time
 from email.utils import formatdate
+from itertools import pairwise
 
 import pytest
 import trustme
@@ -142,7 +143,11 @@ FAULTS = {
     "JSON that quotes the key": ((200, {}, json.dumps({KEY: "bad"}).encode()), "unreadable", r"\*\*\*"),
     "nothing": ((200, {}, b""), "unreadable", "is empty"),
     "no rows": ((200, {}, b"[]"), "unreadable", "no rows"),
-    "less than promised": ((200, {"Content-Length": 999}, b"sensor_id,timestamp,speed\na,2024-05-16 08:00,5"), "cut_short", "cut short"),
+    "less than promised": (
+        (200, {"Content-Length": 999}, b"sensor_id,timestamp,speed\na,2024-05-16 08:00,5"),
+        "cut_short",
+        "cut short",
+    ),
     "half of the XML": ((200, {}, minute(0)[:-40].encode()), "cut_short", "cut short"),
     "half of the JSON": ((200, {}, b'[{"sensor_id": "a", "speed": 5}, {"sens'), "cut_short", "cut short"),
     "half of the gzip": ((200, {}, gzip.compress(b"a,b\n" * 999)[:-9]), "cut_short", "cut short"),
@@ -151,9 +156,13 @@ FAULTS = {
     "no speeds": ((200, {}, minute(0, a=-1).encode()), "unusable", "no usable reading: 1 with a speed of zero"),
     "a circle": ((302, {"Location": "/"}, b""), "refused", "redirects over 10 times"),
     "a redirect to a file": ((302, {"Location": "file:///nowhere"}, b""), "unreachable", "Cannot reach"),
-    "no HTTP": (lambda request: request.wfile.write(f"{KEY}\r\n\r\n".encode()) and None, "unreachable", "does not speak HTTP"),
+    "no HTTP": (
+        lambda request: request.wfile.write(f"{KEY}\r\n\r\n".encode()) and None,
+        "unreachable",
+        "does not speak HTTP",
+    ),
     "a drip": (drip, "unreachable", "poll.timeout"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -178,7 +187,8 @@ def test_keys_follow_a_redirect_on_their_own_server_and_to_no_other(agency, tmp_
     with Agency() as other:
         other.serve(minute(0))
         agency.answer = lambda request: (307, {"Location": other.url if request.path == "/b" else "/b"}, b"")
-        assert (watch := Watch(f"{agency.url}/a?key={KEY}", poll=poll)).once()
+        watch = Watch(f"{agency.url}/a?key={KEY}", poll=poll)
+        assert watch.once()
         assert [
             (one.headers["X-Token"], one.headers["X-Api-Key"], one.headers["Authorization"][:5])
             for one in agency.requests
@@ -213,7 +223,7 @@ def test_it_backs_off_obeys_retry_after_and_reports_a_source_that_stands_still(a
     )
     with Watch(agency.url, poll={"every": "100ms", "stale_after": "300ms"}) as watch:
         until(lambda: any("nothing new" in one.getMessage() for one in logged))
-    waits = [later - earlier for earlier, later in zip(moments, moments[1:5], strict=False)]
+    waits = [later - earlier for earlier, later in pairwise(moments[:5])]
     assert all(wait >= least for wait, least in zip(waits, (0.1, 0.2, 0.4, 1), strict=True))
     assert len(watch.values) == 1 and watch.poller.results["refused"] == 4 and watch.poller.staleness
     assert sum("answers" in one.getMessage() for one in logged if one.levelno == logging.WARNING) == 1
@@ -275,7 +285,8 @@ def test_a_last_row_with_no_line_end_is_taken_in_the_end_whatever_the_writers_cl
 
 def test_a_folder_that_goes_away_is_reported_and_its_files_are_not_new_when_it_returns(written, tmp_path):
     path = written(minute(0), "drop/a.xml").parent
-    assert (watch := Watch(path)).once()
+    watch = Watch(path)
+    assert watch.once()
     path.rename(tmp_path / "away")
     watch.fails("unreachable", "No such file")
     (tmp_path / "away").rename(path)

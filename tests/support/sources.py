@@ -69,7 +69,7 @@ def by_every_way(path, settings, is_message=True, record_ms=0):
 
 
 class Agency:
-    """On loopback. `answer` is a status, headers and a body; or a function of the request that returns or writes one."""
+    """On loopback. `answer` is a status, headers and a body; or a function that returns or writes them."""
 
     def __init__(self, pem=None):
         self.answer, self.requests, agency = (404, {}, b""), [], self

@@ -60,8 +60,8 @@ def open_json(path: Path, encoding: str, given: list[str], summary: Summary) -> 
     is_a_row = len(first) > 1 or names.matches(names.SPEED, header[:1000]) or set(given) & set(header)
     if not is_a_row and (arrays := [found[1] for name in header if (found := re.match(r"(.+?)\.0\..", name))]):
         raise InputError(
-            f"{path} is one object, with an array in {arrays[0][:60]!r}. If its rows are there, --readings-field must say "
-            "so. Name their fields with --sensor-column, --time-column and --speed-column."
+            f"{path} is one object, with an array in {arrays[0][:60]!r}. If its rows are there, "
+            "--readings-field must say so. Name their fields with --sensor-column, --time-column and --speed-column."
         )
 
     def data() -> Iterator[Row]:
