@@ -179,10 +179,11 @@ class World(ExitStack):
         return self.promises.broken(MONDAY + until, MONDAY + since)
 
     def expect_dead_letters(self, garbage):
-        """One for each of that many messages that were not JSON. Exactly once, no other letter comes twice either."""
+        """One for each of that many messages that were not sound. Exactly once, no other letter comes twice either."""
+        reason = "bad_xml" if self.in_xml else "bad_json"
 
         def places():
-            return {(one["partition"], one["offset"]) for one in self.messages(REJECTED) if one["reason"] == "bad_json"}
+            return {(one["partition"], one["offset"]) for one in self.messages(REJECTED) if one["reason"] == reason}
 
         assert self.run(60, lambda: len(places()) == garbage), f"{len(places())} of {garbage} dead letters\n{self.log}"
         letters = [record.value for record in self.cluster.archive.get(REJECTED, [])]
