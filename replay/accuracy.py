@@ -14,7 +14,7 @@ from replay.gaps import HARD, hide
 from stream_tatsi.model.correction.corrector import Corrector
 from stream_tatsi.model.correction.jam_losses import JamLosses
 from stream_tatsi.model.correction.pace import Pace
-from stream_tatsi.model.network import analogs, context, profiles, slot_factor
+from stream_tatsi.model.network import analogs, context, slot_factor
 from stream_tatsi.model.network.kriging import Kriging, Prediction
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.city import simulate
@@ -23,7 +23,7 @@ from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.live import live_values
 from stream_tatsi.offline.table import PATTERNS, SpeedTable
 from stream_tatsi.service.kafka.partitioning import partition_of
-from stream_tatsi.settings import changed
+from stream_tatsi.settings import changed, measures
 
 
 def _no_kriging(self, signals):
@@ -53,10 +53,10 @@ WITHOUT = {
     "nothing": [],
     "TATSI altogether": [
         SLOT_FACTOR,
-        (profiles, "TATSI_SHARE", 0.0),
+        (measures, "OF_SPEED", measures.OF_SPEED._replace(tatsi_share=0.0)),
         (context, "describe", _describe_without_tatsi),
     ],
-    "the profile (TATSI alone as base)": [(profiles, "TATSI_SHARE", 1.0)],
+    "the profile (TATSI alone as base)": [(measures, "OF_SPEED", measures.OF_SPEED._replace(tatsi_share=1.0))],
     "kriging": [KRIGING],
     "analogs": [ANALOGS],
     "the solved slot factor": [SLOT_FACTOR],

@@ -73,7 +73,7 @@ def main():
     live = {
         (value.sensor_id, f"{value.timestamp:%Y-%m-%dT%H:%M:%SZ}", 0): (value.speed, value.lower, value.upper)
         for batch, ids in live_values(feed)
-        for value in batch.pick(batch.methods > 0).named(ids, feed.grid)
+        for value in batch.pick(batch.methods > 0).named(ids, feed.grid, feed.settings.measure)
     }
     assert live == {key: (v["speed"], v["lower"], v["upper"]) for key, v in values.items() if not key[2]}
     print(f"\nAll {len(live):,} first values equal those of impute --live; all {len(feed):,} readings were counted.")

@@ -57,7 +57,7 @@ def test_a_real_prometheus_has_data_for_every_dashboard_query_and_alert(rig, fee
     until(lambda: is_listening(port))
 
     def has_data(query):
-        query = query.replace("$instance", ".+").replace("$__rate_interval", "1m")
+        query = query.replace("$instance", ".+").replace("$measure", "(speed)?").replace("$__rate_interval", "1m")
         code, text = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': query})}")
         assert code in (200, 503), text
         return code == 200 and json.loads(text)["data"]["result"]

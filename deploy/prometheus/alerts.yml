@@ -27,7 +27,7 @@ groups:
           action: Read /readyz, which says why. If it is ready, check that readings arrive and that their times move.
 
       - alert: StreamTatsiShardUnheld
-        expr: sum by (job) (stream_tatsi_shards_held) < max by (job) (stream_tatsi_shards_in_group)
+        expr: sum by (job, measure) (stream_tatsi_shards_held) < max by (job, measure) (stream_tatsi_shards_in_group)
         for: 3m
         labels: {severity: critical}
         annotations:
@@ -144,7 +144,7 @@ groups:
           action: Key messages by sensor or district. The log gives an example id.
 
       - alert: StreamTatsiSensorsFaulty
-        expr: stream_tatsi_status_sensors{status=~"stuck|noisy|shifted"} > 0
+        expr: stream_tatsi_status_sensors{status=~"stuck|noisy|shifted|lane missing|inconsistent"} > 0
         for: 12h
         labels: {severity: info}
         annotations:

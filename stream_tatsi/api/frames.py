@@ -47,10 +47,10 @@ def impute(
         warnings.warn(warning, stacklevel=2)
     if feed.summary.vanished:
         warnings.warn(feed.summary.vanished, stacklevel=2)
-    parts = (live_values if live else final_values)(feed)
-    filled = pl.concat(as_frame(batch, ids, feed.grid) for batch, ids in parts)
+    parts, measure = (live_values if live else final_values)(feed), feed.settings.measure
+    filled = pl.concat(as_frame(batch, ids, feed.grid, measure) for batch, ids in parts)
     filled = filled.with_columns(pl.col("timestamp").dt.convert_time_zone(feed.settings.time.timezone))
-    result: Any = _widened(filled, table, layout) if layout.sensors else filled
+    result: Any = _widened(filled, table, layout, measure.name) if layout.sensors else filled
     if is_pandas:
         result = _to_pandas(result, frame if layout.sensors else None)
     return cast(Frame, result.lazy() if isinstance(frame, pl.LazyFrame) else result)
@@ -73,9 +73,9 @@ def source_of(table: Any) -> Source | None:
     return None if table is None else Path(table) if isinstance(table, str | PathLike) else _as_polars(table)
 
 
-def _widened(filled: pl.DataFrame, given: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def _widened(filled: pl.DataFrame, given: pl.DataFrame, layout: Layout, measure: str) -> pl.DataFrame:
     """With the given frame's columns in their order, and its times with a zone or without."""
-    wide = filled.select("timestamp", pl.format("={}", "sensor_id").alias("key"), "speed").pivot(
+    wide = filled.select("timestamp", pl.format("={}", "sensor_id").alias("key"), measure).pivot(
         "key", index="timestamp"
     )
     times, source = wide["timestamp"], given[:, layout.when.columns[0]]

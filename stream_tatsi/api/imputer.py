@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import fields
 from datetime import datetime
 from io import BytesIO
 from os import PathLike
@@ -20,7 +19,9 @@ from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.time.times import moment_ms
 from stream_tatsi.formats.atomic import replacing
 from stream_tatsi.formats.checkpoint import archive
+from stream_tatsi.formats.measures import PARTNERS, Converter
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import FLOW
 
 
 class Imputer:
@@ -48,6 +49,7 @@ class Imputer:
 
         `counts` are the vehicles behind each speed, and `lanes` tell apart one sensor's readings at one time.
         With `replace` they are corrections, which take the place of what their cells held.
+        With `input.measure` set, `speeds` are that measure's values; occupancies are checked against `counts`.
         """
         given = [column for column in (sensor_ids, timestamps, speeds, counts, lanes) if column is not None]
         if isinstance(sensor_ids, str) or len(set(map(len, given))) > 1:
@@ -59,7 +61,13 @@ class Imputer:
             raise ValueError(f"a sensor id must have 1 to {longest} characters (input.max_id_length)")
         times, timeless = columns.moments(timestamps, engine.grid.zone)
         values, (weights, numbers) = as_speeds(columns.numbers(speeds)), unweighted(len(names))
-        if counts is not None:
+        if (measure := engine.measure.name) in PARTNERS:
+            if counts is not None and measure == FLOW:
+                raise ValueError("flows are not weighted, so give them in place of the speeds, and leave out counts")
+            partners = np.full(len(names), np.nan) if counts is None else columns.numbers(counts)
+            converted, notes = Converter(engine.settings).convert(columns.numbers(speeds), partners)
+            values, weights = as_speeds(converted), as_counts(notes)
+        elif counts is not None:
             weights = as_counts(columns.numbers(counts))
         if lanes is not None:
             numbers = np.array(list(map(lane_number, columns.labels(lanes)[0].tolist())), np.uint16)
@@ -95,9 +103,9 @@ class Imputer:
         engine, parts = self._engine, list[Estimates]()
         watermark = moment_ms(to, engine.grid.zone)
         while not parts or engine.is_behind(watermark):
-            parts.append(engine.advance(watermark).named(engine.roster.ids, engine.grid))
-        parts.append(engine.preview().named(engine.roster.ids, engine.grid))
-        return Estimates(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Estimates)))
+            parts.append(engine.named(engine.advance(watermark)))
+        parts.append(engine.named(engine.preview()))
+        return Estimates.joined(parts)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything needed to carry on exactly. Later releases can load the file."""

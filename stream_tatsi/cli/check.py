@@ -29,21 +29,26 @@ def command(messages: int, offline: bool, **flags: Any) -> None:
     from stream_tatsi.service.codecs import Codecs
     from stream_tatsi.service.kafka.client import Cluster
     from stream_tatsi.service.logs import printable
+    from stream_tatsi.settings import each_measure
     from stream_tatsi.settings.types import show_duration
 
     clock = f"slots of {show_duration(settings.time.slot)}, {settings.time.timezone}, {settings.input.unit}"
-    codecs = Codecs(settings)
+    measures = [(one, Codecs(one)) for one in each_measure(settings).values()]
     click.echo(f"Settings are valid: {clock}.")
     if offline:
         return
-    for line in _inspect(Cluster(settings.kafka), settings, codecs, messages):
-        click.echo(printable(line))
+    for one, codecs in measures:
+        if len(measures) > 1:
+            click.echo(f"\n{one.input.chosen.title()}")
+        for line in _inspect(Cluster(one.kafka), one, codecs, messages):
+            click.echo(printable(line))
 
 
 def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: int) -> Iterator[str]:
-    import numpy as np
 
-    from stream_tatsi.engine.outcomes import Outcome, judge_speeds
+    from stream_tatsi.engine.outcomes import Outcome, judge
+    from stream_tatsi.engine.readings import Deliveries
+    from stream_tatsi.formats.measures import FRACTIONS, seem_fractions
     from stream_tatsi.service import inspection
     from stream_tatsi.service.kafka import topics
 
@@ -65,7 +70,10 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
         yield f"Partition {record.partition}, offset {record.offset}: {codecs.decoder.as_text(record.value)[:160]}"
         yield from _describe(readings, rejections, settings)
     recent = inspection.recent_readings(cluster, settings, codecs.decoder, partitions, sample) if sample else []
-    outcomes = judge_speeds(np.array([reading.speed for rows in recent for reading in rows]), settings.input)
+    latest = Deliveries.of([reading for rows in recent for reading in rows])
+    outcomes = judge(latest.speeds, latest.counts, settings.measure)
+    if settings.input.chosen == "occupancy" and seem_fractions(latest.speeds):
+        yield f"Warning: {FRACTIONS}"
     if usable := bool((outcomes == Outcome.ACCEPTED).any()):
         yield from _advise(recent, settings)
     if missing:
@@ -78,7 +86,8 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
         none = int((outcomes == Outcome.NO_READING).sum())
         raise InputError(
             f"None of the latest {len(outcomes):,} readings is usable: {none:,} are no reading, and "
-            f"{len(outcomes) - none:,} implausible. Check speed_field, valid_when and unit under [input]."
+            f"{len(outcomes) - none:,} implausible. Check {settings.input.chosen}_field, valid_when and unit "
+            "under [input]."
         )
 
 
@@ -104,13 +113,17 @@ def _advise(partitions: list[list["DecodedReading"]], settings: "Settings") -> I
 def _describe(readings: list["DecodedReading"], rejections: list["Rejection"], settings: "Settings") -> Iterator[str]:
     import numpy as np
 
-    from stream_tatsi.engine.outcomes import Outcome, judge_speeds
+    from stream_tatsi.engine.outcomes import Outcome, judge
+    from stream_tatsi.engine.readings import are_inconsistent, are_rates
     from stream_tatsi.engine.time.slots import show_ms
 
     for sensor, moment, speed, _, _, vehicles, lane, replaces in readings[:_SHOWN]:
-        outcome = Outcome(judge_speeds(np.array([speed]), settings.input)[0])
-        what = "no reading" if outcome == Outcome.NO_READING else f"{speed:g} {settings.input.unit}"
-        what += f", lane {lane}" * bool(lane) + f", weight {vehicles:g}" * bool(lane or settings.input.count_field)
+        outcome = Outcome(judge(np.array([speed]), np.array([vehicles]), measure := settings.measure)[0])
+        is_speed = measure.name == "speed"
+        unit = measure.unit + " an hour" * (not is_speed and are_rates(vehicles))
+        what = ("no reading" if outcome == Outcome.NO_READING else f"{speed:g} {unit}") + f", lane {lane}" * bool(lane)
+        what += f", weight {vehicles:g}" * bool(is_speed and (lane or settings.input.count_field))
+        what += ", but flow and occupancy disagree" * (not is_speed and are_inconsistent(vehicles))
         what += ", a correction" * replaces
         yield f"  sensor {sensor!r} at {show_ms(moment)}: {what}{', implausible' * (outcome == Outcome.IMPLAUSIBLE)}"
     for rejection in rejections[:_SHOWN]:

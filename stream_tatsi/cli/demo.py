@@ -35,7 +35,7 @@ def command(paths: tuple[Path, ...], speed: float | None, keep: bool, **flags: A
     try:
         with demo.running() as (daemon, job):
             options.say(["Starting the daemon on earlier days. The first start also compiles the model."])
-            while not daemon.status.readiness()[0]:
+            while not daemon.daemons["speed"].status.readiness()[0]:
                 check_alive(job)
                 time.sleep(0.1)
             click.echo(f"Status page: {daemon.address}")
@@ -51,7 +51,7 @@ def command(paths: tuple[Path, ...], speed: float | None, keep: bool, **flags: A
 
 
 def _prepare(paths: tuple[Path, ...], flags: dict[str, Any]) -> "Demo":
-    settings = options.settings_from(flags, log={"level": "error"})
+    settings = options.settings_from(flags, log={"level": "error"}, input={"measure": "speed"})
 
     from stream_tatsi.offline.city import simulate
     from stream_tatsi.offline.table import SpeedTable

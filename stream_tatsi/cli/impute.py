@@ -23,8 +23,8 @@ def command(paths: tuple[Path, ...], output: Path, live: bool, **flags: Any) -> 
 
     check_target(output, paths)
     feed = options.read_files(paths, settings, flags)
-    grid = feed.grid
+    grid, measure = feed.grid, feed.settings.measure
     with options.progress_bar("Imputing") as progress:
         parts = (live_values if live else final_values)(feed, progress)
-        rows, imputed = write_table((as_frame(batch, ids, grid) for batch, ids in parts), output)
+        rows, imputed = write_table((as_frame(batch, ids, grid, measure) for batch, ids in parts), output)
     options.say([*feed.summary.lines(), f"Wrote {rows:,} rows to {output}, {imputed:,} of them imputed."])

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from stream_tatsi.engine.register.entries import Register
     from stream_tatsi.formats.files.register import Placed
     from stream_tatsi.service.upkeep.editor import Editor
-    from stream_tatsi.settings import Settings
 
 _ACTION = click.Choice(["ignore", "works", "retire", "rename"], case_sensitive=False)
 _SHOWN = 10
@@ -21,13 +20,6 @@ _SHOWN = 10
 @click.group("notices")
 def command() -> None:
     """Tell the daemon of bad sensors, roadworks, retired sensors and new ids."""
-
-
-def _editing(flags: dict[str, Any]) -> tuple["Settings", "Editor"]:
-    settings, kafka, runtime = options.group_from(flags)
-    from stream_tatsi.service.upkeep.editor import Editor
-
-    return settings, Editor(settings, kafka, runtime)
 
 
 def _change(editor: "Editor", edit: Callable[["Register"], "Register"]) -> None:
@@ -70,7 +62,7 @@ def _give(editor: "Editor", placed: "Placed", allow_unknown: bool, only: bool = 
 @options.group_options
 def add(sensor: str, action: str, start: str, allow_unknown: bool, **flags: Any) -> None:
     """Give one notice. It takes the place of any with the same id, action and start."""
-    settings, editor = _editing(flags)
+    settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import notices_in
 
     cells = {"sensor_id": sensor, "action": action, "from": start} | {
@@ -88,7 +80,7 @@ def add(sensor: str, action: str, start: str, allow_unknown: bool, **flags: Any)
 @options.group_options
 def load(path: Path, only: bool, allow_unknown: bool, **flags: Any) -> None:
     """Give all the notices in a file, or none if it has a mistake."""
-    settings, editor = _editing(flags)
+    settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import read_notices
 
     _give(editor, read_notices(path, settings, editor.remarks, settings.files), allow_unknown, only)
@@ -102,7 +94,7 @@ def show(output: Path, **flags: Any) -> None:
     from stream_tatsi.formats.files.writer import check_target, notices_frame, write_table
 
     check_target(output, [])
-    write_table([notices_frame(_editing(flags)[1].current())], output)
+    write_table([notices_frame(options.editor_from(flags)[1].current())], output)
 
 
 @command.command()
@@ -113,7 +105,7 @@ def show(output: Path, **flags: Any) -> None:
 @options.group_options
 def remove(sensor: str, action: str | None, start: str | None, several: bool, **flags: Any) -> None:
     """Take a notice back, as though it had never been given. To end one, add it again with --until."""
-    settings, editor = _editing(flags)
+    settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import moment_in
 
     try:

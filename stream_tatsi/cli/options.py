@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from stream_tatsi.formats.files.feed import Feed
     from stream_tatsi.service.kafka.interface import Kafka
     from stream_tatsi.service.runtime import Runtime
+    from stream_tatsi.service.upkeep.editor import Editor
     from stream_tatsi.settings import Settings
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -22,12 +23,18 @@ _FILE_FLAGS = {
     "slot": ("time", "5m", "Length of a slot. Otherwise taken from the data."),
     "timezone": ("time", "ZONE", "Zone of the daily pattern and of times without an offset."),
     "unit": ("input", "km/h|mph", "Unit of the speeds."),
+    "measure": ("input", "NAME", "speed, flow or occupancy. Repeat it to run, replay or poll several."),
+    "flow_unit": ("input", "vehicles|veh/h", "Whether a flow is a count or a rate."),
+    "occupancy_unit": ("input", "percent|fraction", "Whether occupancy runs to 100 or to 1."),
+    "interval": ("input", "30s", "How often a lane reports, to tell that flows are missing. Otherwise learned."),
     "preset": ("input", "NAME", "Settings for a known source, such as datex2, nyc-live, pems-raw or utd19."),
     "sensor_column": ("files", "NAME", "Column of sensor ids, by name or number. Repeat it for an id in parts."),
     "time_column": ("files", "NAME", "Column of times. Repeat it for hour, minute and second."),
     "date_column": ("files", "NAME", "Column of dates, if apart from the times. Repeat it for year, month and day."),
     "speed_column": ("files", "NAME", "Column of speeds. Repeat it for lanes side by side."),
     "count_column": ("files", "NAME", "Column of vehicle counts, which weigh the speeds. One for each speed column."),
+    "flow_column": ("files", "NAME", "Column of flows, if not that of the counts. Repeat it for lanes."),
+    "occupancy_column": ("files", "NAME", "Column of occupancies. Repeat it for lanes."),
     "lane_column": ("files", "NAME", "Column that tells apart one sensor's readings at one time."),
     "readings_field": ("input", "PATH", "Where the readings are in XML or nested JSON. Columns are then paths."),
     "site_table": ("input", "FILE", "A DATEX II site table, which tells classes of vehicle from their totals."),
@@ -84,7 +91,7 @@ output_option = click.option(
 def _with_flags(command: Command, keys: Sequence[str]) -> Command:
     for key in reversed(keys):
         _, takes, text = _FILE_FLAGS[key]
-        several = key in ("valid_when", "missing_values") or key.endswith("_column")
+        several = key in ("valid_when", "missing_values", "measure") or key.endswith("_column")
         shape: dict[str, Any] = {"metavar": takes, "multiple": several} if takes else {"is_flag": True}
         command = click.option(f"--{key.replace('_', '-')}", help=text, **shape)(command)
     return command
@@ -114,6 +121,15 @@ def group_from(flags: dict[str, Any]) -> tuple["Settings", "Kafka", "Runtime"]:
     return settings, Cluster(settings.kafka), Runtime()
 
 
+def editor_from(flags: dict[str, Any]) -> tuple["Settings", "Editor"]:
+    settings, kafka, runtime = group_from(flags)
+    from stream_tatsi.service.upkeep.editor import Editor
+    from stream_tatsi.settings import each_measure
+
+    first, *others = each_measure(settings).values()
+    return settings, Editor(first, kafka, runtime, *others)
+
+
 def parse_speed(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
     """Infinity for "max"."""
     if text is None or text.lower() == "max":
@@ -129,7 +145,9 @@ def parse_speed(context: click.Context, parameter: click.Parameter, text: str | 
 def settings_from(flags: dict[str, Any], **more: dict[str, Any]) -> "Settings":
     from stream_tatsi.formats.settings_file import load_settings
 
-    given = [(section, key, flags.get(key)) for key, (section, _, _) in _FILE_FLAGS.items()]
+    named = ",".join([one] if isinstance(one := flags.get("measure") or (), str) else one)
+    given = [(section, key, flags.get(key)) for key, (section, _, _) in _FILE_FLAGS.items() if key != "measure"]
+    given.append(("input", "measures" if "," in named else "measure", named or None))
     given += [(section, key, value) for section, keys in more.items() for key, value in keys.items()]
     given.append(("kafka", "bootstrap_servers", flags.get("bootstrap_servers")))
     sections: dict[str, dict[str, Any]] = {}
@@ -152,7 +170,12 @@ def say(lines: Sequence[str]) -> None:
         click.echo(printable(line), err=True)
 
 
-def read_files(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> "Feed":
+def labelled(lines: Sequence[str], feed: "Feed", settings: "Settings") -> list[str]:
+    """With their measure, if there are several."""
+    return [f"{feed.settings.input.chosen.title()}: " * (len(settings.input.wanted) > 1) + line for line in lines]
+
+
+def _read(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any], named_only: bool = False) -> "Feed":
     from stream_tatsi.formats.files.documents import is_site_table
     from stream_tatsi.formats.files.reader import read_feed
     from stream_tatsi.formats.files.register import registered
@@ -160,10 +183,40 @@ def read_files(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any
 
     if (listed := flags.get("sensors")) and not settings.input.site_table and is_site_table(listed):
         settings = changed(settings, input={"site_table": listed})
-    feed = read_feed(paths, settings, group_column=flags.get("partition_by"))
-    feed = registered(feed, flags.get("sensors"), flags.get("notices"), flags.get("allow_unknown", False))
-    say([*feed.summary.notes, *(f"Warning: {warning}" for warning in feed.summary.warnings)])
+    feed = read_feed(paths, settings, group_column=flags.get("partition_by"), named_only=named_only)
+    return registered(feed, flags.get("sensors"), flags.get("notices"), flags.get("allow_unknown", False))
+
+
+def _remarks(feed: "Feed") -> list[str]:
+    return [*feed.summary.notes, *(f"Warning: {warning}" for warning in feed.summary.warnings)]
+
+
+def read_files(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> "Feed":
+    """For a command that works on one measure."""
+    first, *others = settings.input.wanted
+    if others and flags.get("measure"):
+        raise click.UsageError("This command takes one --measure at a time.")
+    say([f"Working on {first}. For {' or '.join(others)}, give --measure."] * bool(others))
+    say(_remarks(feed := _read(paths, settings, flags)))
     return feed
+
+
+def read_each_measure(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> list["Feed"]:
+    """The files need not have them all."""
+    from stream_tatsi.errors import InputError
+    from stream_tatsi.settings import changed
+
+    feeds, errors = list["Feed"](), dict[str, InputError]()
+    for at, name in enumerate(settings.input.wanted):
+        try:
+            feeds.append(_read(paths, changed(settings, input={"measure": name}), flags, named_only=at > 0))
+            say(labelled(_remarks(feeds[-1]), feeds[-1], settings))
+        except InputError as error:
+            errors[name] = error
+    if not feeds:
+        raise next(iter(errors.values()))
+    say([f"Warning: going on without {name}. {error}" for name, error in errors.items()])
+    return feeds
 
 
 @contextmanager

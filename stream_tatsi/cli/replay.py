@@ -1,3 +1,4 @@
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,18 @@ from stream_tatsi.cli import options
 def command(paths: tuple[Path, ...], speed: float | None, batch: int, replace: bool, **flags: Any) -> None:
     """Publish a historical file to the input topic, in time order."""
     settings, speed = options.settings_from(flags), speed or (math.inf if replace else 60)
+    from stream_tatsi.formats.files.feed import Feed
+    from stream_tatsi.offline.replay import by_cell
     from stream_tatsi.service.publisher import publish
     from stream_tatsi.settings import changed
 
     if replace:  # cells are the daemon's, however often the file's sensors report
         settings = changed(settings, time={"slot": settings.time.slot})
-    feed = options.read_files(paths, settings, flags)
+    feeds = options.read_each_measure(paths, settings, flags)
+    feed = Feed.stacked(list(map(by_cell, feeds)) if replace else feeds)
+    feed = dataclasses.replace(feed, settings=changed(feed.settings, input={"measure": settings.input.measure}))
     with options.progress_bar("Replaying") as progress:
         sent = publish(feed, None if math.isinf(speed) else speed, batch, progress, replace=replace)
-    options.say(feed.summary.lines())
+    options.say([line for one in feeds for line in options.labelled(one.summary.lines(), one, settings)])
     what = "corrections" if replace else "readings"
     click.echo(f"Sent {sent:,} {what} from {len(feed.ids):,} sensors to {feed.settings.kafka.input_topic}.")

@@ -3,12 +3,40 @@ import logging
 import os
 import signal
 import sys
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stream_tatsi.cli import options
+from stream_tatsi.errors import InputError
+
+if TYPE_CHECKING:
+    from stream_tatsi.formats.files.feed import Feed
+    from stream_tatsi.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def _read_history(paths: tuple[Path, ...], partition_by: str | None, settings: "Settings") -> "Feed | None":
+    """It need have only the first of the measures."""
+    from stream_tatsi.formats.files.reader import read_feed
+
+    try:
+        feed = read_feed(
+            paths, settings, group_column=partition_by, adapt=False, named_only=not settings.input.is_first
+        )
+    except InputError as error:
+        if settings.input.is_first:
+            raise
+        log.warning("Starting without history. %s", error)
+        return None
+    for line in [*feed.summary.notes, *feed.summary.lines()]:
+        log.info("History: %s", line)
+    for warning in feed.summary.warnings:
+        log.warning("History: %s", warning)
+    return feed
 
 
 @click.command("run")
@@ -26,32 +54,14 @@ def command(history: tuple[Path, ...], log_format: str | None, partition_by: str
     options.cache_kernels_in(settings.state.directory / "compiled")
 
     from stream_tatsi.service import logs
-    from stream_tatsi.service.daemon import Daemon
-    from stream_tatsi.service.kafka.client import Cluster
-    from stream_tatsi.service.runtime import Runtime
+    from stream_tatsi.service.process import Process
 
     logs.configure(settings.log)
-
-    def learn_from_files() -> Any:
-        from stream_tatsi.formats.files.reader import read_feed
-
-        feed = read_feed(history, settings, group_column=partition_by, adapt=False)
-        for line in [*feed.summary.notes, *feed.summary.lines()]:
-            logging.getLogger(__name__).info("History: %s", line)
-        for warning in feed.summary.warnings:
-            logging.getLogger(__name__).warning("History: %s", warning)
-        return feed
-
-    daemon = Daemon(
-        settings,
-        Cluster(settings.kafka, settings.input.max_message_bytes),
-        Runtime(),
-        learn_from_files if history else None,
-    )
+    process = Process(settings, partial(_read_history, history, partition_by) if history else None)
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: daemon.liveness.stop())
+        signal.signal(number, lambda *_: process.stop())
     # Kernels let go of the GIL many times a slot. At the default, each may wait 5 ms to get it back.
     sys.setswitchinterval(0.0002)
     gc.set_threshold(100_000)  # a poll makes tens of thousands of short-lived tuples, and no cycles
-    daemon.run()
+    process.run()
     os._exit(0)  # all is saved; a refit or compilation in flight is not worth waiting for

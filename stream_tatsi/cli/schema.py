@@ -12,18 +12,22 @@ from stream_tatsi.errors import InputError
 @click.option("--format", "name", type=click.Choice(["json", "avro", "protobuf", "json_schema"]),
               help="Otherwise as --config says, or json.")  # fmt: skip
 @click.option("--batch", is_flag=True, help="For input that replay sends with --batch over 1.")
+@click.option("--measure", metavar="NAME", help="speed, flow or occupancy.")
 @options.config_option
 def command(message: str, name: str | None, batch: bool, **flags: Any) -> None:
     """Print a message's schema."""
     from stream_tatsi.formats.messages import schemas
     from stream_tatsi.formats.messages.framed.wire import schema_of
 
+    settings = options.settings_from(flags)
     if name is None and flags["config"] and message != "dead-letter":
-        settings = options.settings_from(flags)
         name = (settings.input if message == "input" else settings.output).format
-    models = {"input": schemas.Readings if batch else schemas.Reading, "output": schemas.OutputValue}
+    sent = (
+        schemas.Measurements if settings.input.wanted != ["speed"] else schemas.Readings if batch else schemas.Reading
+    )
+    models = {"input": sent, "output": schemas.output_model(measure := settings.input.chosen)}
     if name in (None, "json") and message != "output-key":
-        click.echo(json.dumps(schemas.json_schema(message), indent=2))
+        click.echo(json.dumps(schemas.json_schema(message, measure), indent=2))
     elif name is None or name == "json":
         raise InputError("With plain JSON a key is the sensor's id as text, and has no schema. Give --format.")
     elif message == "dead-letter":

@@ -20,11 +20,9 @@ def command() -> None:
 @options.group_options
 def load(path: Path, allow_empty: bool, **flags: Any) -> None:
     """Make this file the sensor list. A running daemon takes it up."""
-    settings, kafka, runtime = options.group_from(flags)
+    settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import read_stations
-    from stream_tatsi.service.upkeep.editor import Editor
 
-    editor = Editor(settings, kafka, runtime)
     if not (stations := read_stations(path, settings, editor.remarks, settings.files)) and not allow_empty:
         raise InputError(f"{path} lists no sensor. To take the list away, give --allow-empty.")
     change = editor.change(lambda register: replace(register, stations=stations))
@@ -41,9 +39,8 @@ def load(path: Path, allow_empty: bool, **flags: Any) -> None:
 @options.group_options
 def show(output: Path, **flags: Any) -> None:
     """Write the sensor list, in the form that `load` reads."""
-    settings, kafka, runtime = options.group_from(flags)
+    _, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.writer import check_target, stations_frame, write_table
-    from stream_tatsi.service.upkeep.editor import Editor
 
     check_target(output, [])
-    write_table([stations_frame(Editor(settings, kafka, runtime).current())], output)
+    write_table([stations_frame(editor.current())], output)

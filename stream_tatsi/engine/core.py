@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.engine import estimates
-from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.estimates import Batch, Estimates
 from stream_tatsi.engine.intake import Intake
 from stream_tatsi.engine.ledger import Late, Ledger
 from stream_tatsi.engine.readings import Filed, Readings
@@ -51,18 +51,18 @@ class Engine:
     """
 
     def __init__(self, settings: Settings, launch: Launch = in_thread) -> None:
-        self.settings = settings
+        self.settings, self.measure = settings, settings.measure
         time = settings.time
         self.grid = SlotGrid(time)
         self.window = Window(self.grid, time.window_days, -(-settings.output.revision_horizon // timedelta(1)))
         self.model = LiveModel(settings)
         self.screen, self.roster = Screen(settings), Roster(settings)
-        self.intake = Intake(settings.input, self.grid, self.window, self.roster)
+        self.intake = Intake(self.measure, self.grid, self.window, self.roster)
         self.ledger = Ledger(settings, self.grid, self.window)
         self.registrar = Registrar(self.grid, self.window, self.roster, self.screen, self.model, self.ledger)
         self.settler = Settler(settings, self.grid, self.window, self.roster, self.screen, self.registrar)
         self.refits = Refits(settings, self.grid, self.window, self.model, launch, self.registrar.edits)
-        self.roster.keepers = [self.window, self.model, self.refits, self.screen, self.registrar]
+        self.roster.keepers = [self.window, self.model, self.refits, self.screen, self.registrar, self.settler.lanes]
         self.spare_days = SpareDays(self.grid, self.window)
         self._silence, self._silent_after = time.slots_in(time.max_silence), time.slots_in(_SILENT_AFTER)
         self.open_slot: int | None = None  # the first that has not closed
@@ -145,6 +145,9 @@ class Engine:
             relearning.follow_levels(self.model, self.registrar.effects.for_model(late.cells)[0], settle=False)
         return self.ledger.drain()
 
+    def named(self, batch: Batch) -> Estimates:
+        return batch.named(self.roster.ids, self.grid, self.measure)
+
     def take_report(self) -> Report:
         settler = self.settler
         report = Report(
@@ -178,7 +181,7 @@ class Engine:
             self.roster.enrol(held.ids)
             readings = Filed.joined([readings, Filed.of(held).pick(self.roster.locate(held.ids) >= 0)])
         self.registrar.begin(slot)
-        late, on_time, _ = self.settle(readings, slot)
+        late, on_time, shares, _ = self.settle(readings, slot)
         if len(late.before):
             self._learn_late(late, slot)
         if self.registrar.catch_up(slot):
@@ -190,7 +193,7 @@ class Engine:
         learned = effects.for_model(on_time)[0]
         speeds[0, on_time.rows], speeds[1, learned.rows] = on_time.speeds, learned.speeds
         view = self.model.view(slot, *self.grid.place(slot), speeds[1])
-        self.ledger.first_values(slot, speeds[0], *self._estimate(view, speeds[0]))
+        self.ledger.first_values(slot, len(self.roster), on_time, shares, *self._estimate(view, speeds[0]))
         if ended := self.model.learn(view):
             self.ledger.propose_estimates(self.registrar.for_output(self.model.bridge(ended)))
         self.ledger.revise()
@@ -236,7 +239,7 @@ class Engine:
 
     def _identity(self) -> dict[str, str]:
         """The settings that give stored numbers their meaning."""
-        time, unit = self.settings.time, self.settings.input.unit
+        time, unit = self.settings.time, self.measure.unit
         return {"time.slot": show_duration(time.slot), "time.timezone": time.timezone, "input.unit": unit}
 
     def state(self) -> State:
@@ -249,6 +252,7 @@ class Engine:
             "window": self.window.state(),
             "spare_days": self.spare_days.state(),
             "merger": self.settler.merger.state(),
+            "lanes": self.settler.lanes.state(),
             "screen": self.screen.state(),
             "register": self.registrar.state(),
             "ledger": self.ledger.state(),
@@ -273,6 +277,7 @@ class Engine:
         engine.window.restore(state["window"], sensors)
         engine.spare_days.restore(state["spare_days"])
         engine.settler.merger.restore(state["merger"])
+        engine.settler.lanes.restore(state.get("lanes", {}), sensors)
         engine.screen.restore(state["screen"], sensors)
         engine.registrar.restore(state["register"])
         engine.ledger.restore(state["ledger"])

@@ -1,22 +1,27 @@
 """Values to publish, as columns."""
 
+from collections import namedtuple
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from stream_tatsi.engine.store.window import WHOLE
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.intervals import SPEED
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
+from stream_tatsi.settings.measures import Combining, Measure
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT, NEIGHBOURS = range(7)
-METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight", "neighbours")
+OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT, NEIGHBOURS, COMPLETED = range(8)
+METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight", "neighbours", "completed")
+_WIDTH = 0.85  # of half a 90% interval, over the measure's scale, for a value that is half observed
 _SOURCES = np.array(["imputed", "observed"], object)
 
 
@@ -30,6 +35,11 @@ class Estimate(NamedTuple):
     upper: float | None
     gap_slots: int
     revision: int
+
+
+@cache
+def _tuple_of(names: tuple[str, ...]) -> Any:
+    return Estimate if names == Estimate._fields else namedtuple("Estimate", names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +64,15 @@ class Estimates:
 
     def __iter__(self) -> Iterator[Estimate]:
         columns = [column.tolist() for column in self.columns().values()]
-        for sensor, moment, speed, source, method, lower, upper, gap, revision in zip(*columns, strict=True):
+        kind = _tuple_of(tuple(self.columns()))
+        for sensor, moment, value, source, method, lower, upper, *rest in zip(*columns, strict=True):
             lower, upper = (lower, upper) if method else (None, None)
-            yield Estimate(sensor, moment.replace(tzinfo=UTC), speed, source, method, lower, upper, gap, revision)
+            yield kind(sensor, moment.replace(tzinfo=UTC), value, source, method, lower, upper, *rest)
+
+    @staticmethod
+    def joined(parts: "list[Estimates]") -> "Estimates":
+        names = [field.name for field in fields(parts[0]) if field.type is not str]
+        return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
 
     def columns(self) -> dict[str, Array]:
         """The arrays by name."""
@@ -82,6 +98,26 @@ class Estimates:
         return frame.assign(timestamp=frame["timestamp"].dt.tz_localize("UTC").dt.tz_convert(timezone))
 
 
+@dataclass(frozen=True, eq=False)
+class Completable(Estimates):
+    """Flows or occupancies. They go by the measure's name, and have the share of each that was `observed`."""
+
+    observed: Array
+    measure: str
+
+    def columns(self) -> dict[str, Array]:
+        return {
+            self.measure if name == "speed" else name: one
+            for name, one in super().columns().items()
+            if name != "measure"
+        }
+
+    def __getattr__(self, name: str) -> Array:
+        if name != vars(self).get("measure"):
+            raise AttributeError(name)
+        return self.speed
+
+
 class Batch(NamedTuple):
     """Values as the engine makes them: compact, and by row."""
 
@@ -89,7 +125,7 @@ class Batch(NamedTuple):
     slots: Ints
     values: Floats  # [value, (speed, lower, upper)]
     methods: Array
-    gaps: Ints
+    gaps: Ints  # a completed value has none, and keeps its share here
     revisions: Ints
 
     @classmethod
@@ -98,6 +134,28 @@ class Batch(NamedTuple):
         values[:, SPEED] = speeds
         zeros = np.zeros(len(rows), np.int64)
         return cls(rows, zeros + slots, values, zeros + OBSERVED, zeros, zeros + revision)
+
+    def completed(self, shares: Array, measure: Measure) -> "Batch":
+        """These observed values, but for those of which only a part was. That has the noise of a smaller sample."""
+        if not (partial := shares < WHOLE).any():
+            return self
+        values, share = self.values.copy(), shares[partial] / WHOLE
+        value = values[partial, SPEED]
+        width = _WIDTH * measure.scale_at(value) * np.sqrt((1 - share) / share)
+        values[partial, 1:] = np.column_stack(
+            [np.maximum(value - width, value * share), np.minimum(value + width, measure.highest)]
+        )
+        return self._replace(
+            values=values, methods=np.where(partial, COMPLETED, self.methods), gaps=np.where(partial, shares, self.gaps)
+        )
+
+    def provenance(self, measure: Measure) -> dict[str, Array]:
+        """The output's last fields."""
+        if measure.combining == Combining.BY_VEHICLES:
+            return {"gap_slots": self.gaps, "revision": self.revisions}
+        partial = self.methods == COMPLETED
+        shares = np.where(partial, self.gaps / WHOLE, self.methods == OBSERVED)
+        return {"gap_slots": self.gaps * ~partial, "revision": self.revisions, "observed": shares}
 
     @classmethod
     def joined(cls, batches: list["Batch"]) -> "Batch":
@@ -114,9 +172,12 @@ class Batch(NamedTuple):
         values = self.values.astype(np.float64)
         return np.where(self.methods[:, None] == OBSERVED, values.round(3), values.round(2))
 
-    def named(self, ids: Array, grid: SlotGrid) -> Estimates:
+    def named(self, ids: Array, grid: SlotGrid, measure: Measure) -> Estimates:
         speed, lower, upper = self.rounded().T
         moments = (grid.starts_of(self.slots) // 1000).astype("datetime64[s]")
         sources = _SOURCES[(self.methods == OBSERVED).astype(np.intp)]
         methods = np.array(METHODS, object)[self.methods]
-        return Estimates(ids[self.rows], moments, speed, sources, methods, lower, upper, self.gaps, self.revisions)
+        columns, last = (ids[self.rows], moments, speed, sources, methods, lower, upper), self.provenance(measure)
+        return (
+            Completable(*columns, **last, measure=measure.name) if "observed" in last else Estimates(*columns, **last)
+        )

@@ -22,15 +22,17 @@ class SensorStatus(IntEnum):
     OK = 0
     SHIFTED = 1
     WORKS = 2
-    NOISY = 3
-    STUCK = 4
-    SILENT = 5
-    DEAD = 6
-    NEVER_REPORTED = 7
-    CLOCK_OFF = 8
-    IGNORED = 9
-    RETIRED = 10
-    RENAMED = 11
+    LANE_MISSING = 3
+    NOISY = 4
+    STUCK = 5
+    INCONSISTENT = 6
+    SILENT = 7
+    DEAD = 8
+    NEVER_REPORTED = 9
+    CLOCK_OFF = 10
+    IGNORED = 11
+    RETIRED = 12
+    RENAMED = 13
 
     @property
     def label(self) -> str:
@@ -71,7 +73,7 @@ class Health:
     """How the sensors stand after the last slot that closed. Valid until the engine is next used, unless `kept`."""
 
     def __init__(self, engine: Engine, wrong_clocks: Mapping[str, WrongClock]) -> None:
-        self._grid, self._unit, self._clocks = engine.grid, engine.settings.input.unit, wrong_clocks
+        self._grid, self._unit, self._clocks = engine.grid, engine.measure.unit, wrong_clocks
         self._now, self._ids = (engine.open_slot or 1) - 1, engine.roster.ids
         self._heard, self._sound_since = engine.roster.last_heard, engine.roster.sound_since
         effects, everyone = engine.registrar.effects, np.arange(len(self._ids))
@@ -83,8 +85,17 @@ class Health:
         self._strangers = [sensor for sensor, row in zip(wrong_clocks, rows, strict=True) if row < 0]
         self.statuses = statuses = np.zeros(len(self._ids), np.int8)  # by row
         statuses[engine.model.levels.shifted()[learners] & (learners != NOBODY)] = SensorStatus.SHIFTED
+        self._lanes, self._lanes_since = engine.settler.lanes.missing_lanes(len(statuses))
+        statuses[self._lanes_since > 0] = SensorStatus.LANE_MISSING
         statuses[self._records["is_noisy"]] = SensorStatus.NOISY
-        statuses[self._records["is_stuck"]] = SensorStatus.STUCK
+        is_stuck, at_zero = self._records["is_stuck"], self._records["raw"] == 0
+        statuses[is_stuck & ~at_zero] = SensorStatus.STUCK
+        self._count_nothing = is_stuck & at_zero & ~effects.works.cover(everyone, np.full(len(everyone), self._now))
+        statuses[self._count_nothing] = SensorStatus.DEAD
+        self._unsound, self._inconsistent = engine.settler.lanes.inconsistent_lanes(len(statuses))
+        statuses[(self._inconsistent > 0) & (self._now + 1 - self._inconsistent >= engine.silent_after)] = (
+            SensorStatus.INCONSISTENT
+        )
         self.faults = statuses.copy()  # as each was when last heard
         statuses[self._now - self._heard >= engine.silent_after] = SensorStatus.SILENT
         statuses[~engine.roster.active] = SensorStatus.DEAD
@@ -128,6 +139,16 @@ class Health:
         if self._heard[row] == NEVER:
             slot = self._sound_since[row] if self._sound_since[row] != NEVER else self._now
             evidence = f"no reading in the {self._lasting(slot)} since it became known"
+        elif status == SensorStatus.DEAD and self._count_nothing[row]:
+            slot = record["run_from"]
+            evidence = f"nothing but zeros for {self._lasting(slot, record['raw_at'])}"
+        elif status == SensorStatus.LANE_MISSING:
+            slot = self._lanes_since[row]
+            evidence = f"lane {self._lanes[row]} has had no vehicle, or no sound reading, for {self._lasting(slot)}"
+        elif status == SensorStatus.INCONSISTENT:
+            slot = self._inconsistent[row]
+            evidence = f"occupancy without flow, or flow without occupancy, for {self._lasting(slot)}"
+            evidence += f", now in lane {self._unsound[row]}" * bool(self._unsound[row])
         elif status in (SensorStatus.SILENT, SensorStatus.DEAD):
             slot = self._heard[row] + 1
             evidence = f"no reading for {self._lasting(slot)}"
@@ -176,5 +197,5 @@ class Health:
         evidence = f"its times are {roughly(timedelta(milliseconds=error))} {side} the other sensors'"
         return Finding(sensor, SensorStatus.CLOCK_OFF, since, evidence)
 
-    def _lasting(self, since: float) -> str:
-        return roughly(timedelta(milliseconds=int(self._now + 1 - since) * self._grid.slot_ms))
+    def _lasting(self, since: float, last: int | None = None) -> str:
+        return roughly(timedelta(milliseconds=int((last or self._now) + 1 - since) * self._grid.slot_ms))

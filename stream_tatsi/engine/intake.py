@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stream_tatsi.engine.outcomes import Outcome, judge_speeds
+from stream_tatsi.engine.outcomes import Outcome, judge
 from stream_tatsi.engine.readings import Filed, Readings
 from stream_tatsi.engine.roster import Roster
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
 from stream_tatsi.numerics.arrays import Array, Bools, Ints, State, shaped
-from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings.measures import Measure
 
 _JOINED_UP_TO = 4096  # readings
 
@@ -61,8 +61,8 @@ class Intake:
     that it would depend on how the partitions happened to be interleaved.
     """
 
-    def __init__(self, settings: InputSettings, grid: SlotGrid, window: Window, roster: Roster) -> None:
-        self._settings, self._grid, self._window, self._roster = settings, grid, window, roster
+    def __init__(self, measure: Measure, grid: SlotGrid, window: Window, roster: Roster) -> None:
+        self._measure, self._grid, self._window, self._roster = measure, grid, window, roster
         self._due, self._late = _Queue(), _Queue()  # late readings move to the first when they have been previewed
         self._expected: set[str] = set()  # new sensors that there was room for when they came
         self._shut_out: list[Filed] = []
@@ -88,7 +88,7 @@ class Intake:
     def file(self, readings: Readings, open_slot: int | None, arrivals: Ints | None, origins: Ints | None) -> Array:
         """An `Outcome` for each. Without `origins` they are all of one stream, and TOO_MANY_SENSORS is final."""
         slots = self._grid.slots_of(readings.times)
-        outcomes = judge_speeds(readings.speeds, self._settings)
+        outcomes = judge(readings.speeds, readings.counts, self._measure)
         outcomes[readings.counts == 0] = Outcome.NO_READING
         outcomes[readings.times < 0] = Outcome.TOO_OLD
         outcomes[readings.times >= LATEST_MS] = Outcome.FUTURE

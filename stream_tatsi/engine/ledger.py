@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.estimates import BRIDGE, OBSERVED, Batch
-from stream_tatsi.engine.store.window import PUBLISHED, Window, cell_keys
+from stream_tatsi.engine.estimates import BRIDGE, COMPLETED, OBSERVED, Batch
+from stream_tatsi.engine.store.window import PUBLISHED, WHOLE, Window, cell_keys
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.intervals import SPEED, UPPER
 from stream_tatsi.model.correction.pretended import Observations
@@ -27,9 +27,10 @@ class Late(NamedTuple):
     cells: Observations
     before: Floats  # what each held; NaN for nothing
     corrected: Bools
+    shares: Array
 
     def pick(self, which: Bools) -> "Late":
-        return Late(self.cells.pick(which), self.before[which], self.corrected[which])
+        return Late(self.cells.pick(which), self.before[which], self.corrected[which], self.shares[which])
 
 
 def _united(stretches: Stretches) -> Stretches:
@@ -49,7 +50,7 @@ class Ledger:
 
     def __init__(self, settings: Settings, grid: SlotGrid, window: Window) -> None:
         self._output, self._grid, self._window = settings.output, grid, window
-        horizon = settings.output.late_horizon
+        self._measure, horizon = settings.measure, settings.output.late_horizon
         self._late_slots = FOREVER if horizon is None else settings.time.slots_in(horizon)
         self._silence = settings.time.slots_in(settings.time.max_silence)
         self._batches: list[Batch] = []
@@ -65,21 +66,23 @@ class Ledger:
         batch, self._batches = Batch.joined(self._batches), []
         return batch
 
-    def first_values(self, slot: int, speeds: Floats, cells: Cells, methods: Array) -> None:
+    def first_values(
+        self, slot: int, sensors: int, seen: Observations, shares: Array, cells: Cells, methods: Array
+    ) -> None:
         if self._closed and self._closed[-1][1] == slot:
             self._closed[-1][1] += 1
         else:
             self._closed = _united([*self._closed, [slot, slot + 1]])
         number = self._grid.day_of(slot)
-        day, at = self._window.edit(number, len(speeds), readings=False), slot - self._grid.first_slot(number)
+        day, at = self._window.edit(number, sensors, readings=False), slot - self._grid.first_slot(number)
         assert day.estimates is not None
         day.estimates[at][cells.rows] = cells.values
         day.marks[at][cells.rows] += 1
         floor = self.floor * any(first <= slot < end for first, end in self._unknown)
-        if self._output.include_observed or (floor and self._output.revisions):
-            rows = (speeds == speeds).nonzero()[0]
-            day.marks[at][rows] += 1
-            self._batches.append(Batch.observed(rows, slot, speeds[rows], floor))
+        wanted = (shares < WHOLE) | bool(self._output.include_observed or (floor and self._output.revisions))
+        if wanted.any():
+            day.marks[at][seen.rows[wanted]] += 1
+            self._batches.append(Batch.observed(*seen.pick(wanted), floor).completed(shares[wanted], self._measure))
         revisions = np.full(len(cells.rows), floor)
         self._batches.append(Batch(cells.rows, cells.slots, cells.values, methods, cells.gaps, revisions))
 
@@ -104,12 +107,13 @@ class Ledger:
         """In place of whatever stood for their cells. A correction revises a reading, even if we never published it."""
         cells, corrected = late.cells, late.corrected
         stands = (self._window.read(cells.rows, cells.slots).marks & PUBLISHED > 0) | self._is_unknown(cells.slots)
-        wanted = np.where(stands | corrected, self._output.revisions, self._output.include_observed)
+        wanted = np.where(
+            stands | corrected, self._output.revisions, self._output.include_observed | (late.shares < WHOLE)
+        )
         is_news = (cells.speeds != late.before) | self._was_early(cells)
         wanted &= np.where(corrected, is_news, now - cells.slots <= self._late_slots)
-        self._proposed.append(
-            Batch.observed(*cells.pick(wanted))._replace(revisions=corrected[wanted].astype(np.int64))
-        )
+        batch = Batch.observed(*cells.pick(wanted)).completed(late.shares[wanted], self._measure)
+        self._proposed.append(batch._replace(revisions=corrected[wanted].astype(np.int64)))
 
     def _was_early(self, cells: Observations) -> Bools:
         return np.isin(cell_keys(cells.rows, cells.slots), np.fromiter(self._early, np.int64))
@@ -140,7 +144,9 @@ class Ledger:
             batch, keys = batch.pick(latest), keys[latest]
         if self._early:
             early = np.array([self._early.get(key, np.nan) for key in keys.tolist()], np.float32)
-            put_off = ~np.isnan(early) & ((batch.methods != OBSERVED) | (batch.values[:, SPEED] != early))
+            put_off = ~np.isnan(early) & (
+                ~np.isin(batch.methods, (OBSERVED, COMPLETED)) | (batch.values[:, SPEED] != early)
+            )
             self._proposed = [batch.pick(put_off)] * bool(put_off.any())
             batch = batch.pick(np.isnan(early))
         counts = np.full(len(batch.rows), REVISION_STEP)

@@ -4,8 +4,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from stream_tatsi.engine.readings import are_rates
 from stream_tatsi.numerics.arrays import Array
-from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings.measures import Measure
 
 
 class Outcome(IntEnum):
@@ -23,9 +24,11 @@ class Outcome(IntEnum):
         return self.name.lower()
 
 
-def judge_speeds(speeds: Array, settings: InputSettings) -> Array:
-    """ACCEPTED, NO_READING or IMPLAUSIBLE for each speed."""
-    outcomes = np.zeros(len(speeds), np.uint8)
-    outcomes[~(speeds >= 0 if settings.zero_is_standstill else speeds > 0)] = Outcome.NO_READING
-    outcomes[speeds > settings.top_speed] = Outcome.IMPLAUSIBLE
+def judge(values: Array, counts: Array | None, measure: Measure) -> Array:
+    """ACCEPTED, NO_READING or IMPLAUSIBLE for each."""
+    outcomes, highest = np.zeros(len(values), np.uint8), np.asarray(measure.highest)
+    if counts is not None and measure.highest_rate != measure.highest:
+        highest = np.where(are_rates(counts), measure.highest_rate, highest)
+    outcomes[~(values > 0 if measure.lowest else values >= 0)] = Outcome.NO_READING
+    outcomes[values > highest.astype(values.dtype)] = Outcome.IMPLAUSIBLE
     return outcomes

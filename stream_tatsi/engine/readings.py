@@ -10,6 +10,16 @@ import numpy as np
 from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, check_indices, shaped
 
 OFFSETS = 2**44  # more than a partition has
+# Flows and occupancies are not weighted, so their `counts` are 1 plus any of these notes.
+RATE, INCONSISTENT = 1, 2  # it is given for an hour; it and the other of the two contradict each other
+
+
+def are_rates(counts: Any) -> Any:
+    return counts % 2 == 0
+
+
+def are_inconsistent(counts: Any) -> Any:
+    return counts > INCONSISTENT
 
 
 def _numbered(ids: Array) -> State:
@@ -24,7 +34,7 @@ class Readings:
 
     ids: Array  # of str objects
     times: Ints  # milliseconds since the epoch
-    speeds: Floats
+    speeds: Floats  # or the values of another measure, here and throughout the engine and the model
     counts: Floats  # the vehicles behind each, and so its weight; 1 where that is not known
     lanes: Array  # see `lane_number`
     replaces: Bools  # whether it is a correction

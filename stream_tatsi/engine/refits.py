@@ -177,7 +177,7 @@ class Refits:
                     self._settings,
                 )
                 if len(tensor.days):
-                    fitted = refit(earlier, tensor, tensor.days, pending.plan, settings.model, settings.input.ten_kmh)
+                    fitted = refit(earlier, tensor, tensor.days, pending.plan, settings.model, settings.measure)
                 pending.result.set_result((fitted, time.perf_counter() - started))
             except Exception as error:
                 pending.result.set_exception(error)

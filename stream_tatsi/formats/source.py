@@ -5,7 +5,7 @@ from collections.abc import Callable
 from stream_tatsi.settings import InputSettings, Settings, changed
 from stream_tatsi.settings.types import each
 
-_ROLES = "sensor", "time", "speed", "count", "lane"
+_ROLES = "sensor", "time", "speed", "count", "flow", "occupancy", "lane"
 
 
 def columns_as_fields(settings: Settings) -> InputSettings | None:

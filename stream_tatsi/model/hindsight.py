@@ -116,7 +116,7 @@ def _contexts(
     speeds: Floats, tensor: Floats, days: Ints, places: Ints, settings: Settings, step: Callable[[], None]
 ) -> Array:
     """[sensor, slot, column], at half precision because this is the largest array there is."""
-    model, ten, per_day = settings.model, settings.input.ten_kmh, tensor.shape[2]
+    model, ten, per_day = settings.model, settings.measure.ten, tensor.shape[2]
     # A blackout is left as it is, so that the corrector knows it for one.
     heard, threads = np.count_nonzero(speeds == speeds, axis=0), thread_count(model.threads)
     patched = _patched(speeds, min(_SHORT_GAP, int(_SHORT_HOURS * per_day / 24)), heard > 0.05 * heard.max())
@@ -131,7 +131,7 @@ def _contexts(
         else:  # or TATSI would have seen the very cells that the corrector practises on
             factors, matrices = _factorise(np.ascontiguousarray(tensor[:, ~unseen]), days[~unseen], days, model)
         left_out = unseen & (len(days) > 2)
-        network = learn_network(tensor, days, matrices, targets, ten, model.seed, threads, left_out)
+        network = learn_network(tensor, days, matrices, targets, settings.measure, model.seed, threads, left_out)
         for target, day in enumerate(targets):
             slots = np.flatnonzero(places[:, 0] == day)
             tatsi = Components.of(factors.sensor, factors.day_rows(np.array([day]))[0], factors.slot)
@@ -157,8 +157,8 @@ def complete(
     places[slot] is (day, position). `step` is called once for each day.
     """
     contexts = _contexts(speeds, tensor, days, places, settings, step)
-    per_day, ten, seed = tensor.shape[2], settings.input.ten_kmh, settings.model.seed
-    correct, scales = settings.model.correction, Scales.of(per_day, ten)
+    per_day, ten, seed = tensor.shape[2], settings.measure.ten, settings.model.seed
+    correct, scales = settings.model.correction, Scales.of(per_day, settings.measure)
 
     def cases_of(i: int, seen: Ints, cells: Ints, shortest: int = 1) -> Cases:
         pretence = Pretence(cells[:, _DARK] > 0, shortest, not correct)
@@ -179,7 +179,7 @@ def complete(
         training.append(packed(examples[~check]))
         checks.append((examples[check], guesses[check], own[cells[check, _SLOT]]))
     corrector = Corrector.new(features.BRIDGE, seed).trained([np.concatenate(training)], _STEPS, [seed], correct)
-    calibration, limits = intervals.new_calibration(), intervals.Range.of(settings.input)
+    calibration, limits = intervals.new_calibration(), intervals.Range.of(settings.measure)
 
     examples, guesses, truth = (np.concatenate(column) for column in zip(*checks, strict=True))
     outputs, order = corrector.apply(examples, correct), np.random.default_rng(seed).permutation(len(truth))

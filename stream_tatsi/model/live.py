@@ -77,8 +77,9 @@ class LiveModel:
 
     def __init__(self, settings: Settings) -> None:
         self._per_day = DAY_SECONDS // int(settings.time.slot.total_seconds())
-        self.scales, self._seed = Scales.of(self._per_day, settings.input.ten_kmh), settings.model.seed
+        self.scales, self._seed = Scales.of(self._per_day, settings.measure), settings.model.seed
         self.corrects = settings.model.correction
+        self.is_smooth = settings.measure.is_smooth
         self._revise = settings.output.revisions and self.corrects
         self._quota = max(-(-_EXAMPLES_A_DAY // self._per_day), 10)  # of pretended gaps in a slot
         self._horizon = min(settings.time.slots_in(settings.output.revision_horizon), MAX_HORIZON)
@@ -89,7 +90,7 @@ class LiveModel:
         self.bridge_practice = Practice(features.BRIDGE, _BRIDGE_EXAMPLES, settings)
         self._memory = context.with_rows(None, np.zeros(0, np.int64), 0)
         self._ends, self._pace = Ends.none(), Pace(self.scales.hours)
-        self._losses, self._range = JamLosses(self.scales.hours), Range.of(settings.input)
+        self._losses, self._range = JamLosses(self.scales.hours), Range.of(settings.measure)
         self.levels = Levels(self.scales.hours, settings.time.window_days * self._per_day)
         self._lookalikes, self.roads = Lookalikes(self.scales.hours), Roads(settings, self.scales.hours)
         # Late readings need their context even when nothing is revised.
@@ -134,7 +135,7 @@ class LiveModel:
 
     def view(self, slot: int, day: int, position: int, speeds: Floats) -> SlotView:
         """What the other sensors say about each, in the next slot, if it has these speeds."""
-        (hours, ten, _), moment = self.scales, self._moment(day, position)
+        (hours, ten, *_), moment = self.scales, self._moment(day, position)
         speeds = speeds / self.levels.factors(slice(None), slot)
         view = SlotView(slot, speeds, *context.describe(speeds, moment, hours, ten, self._memory))
         self._lookalikes.lend(speeds, moment, view.contexts)
@@ -167,7 +168,8 @@ class LiveModel:
         self.recent.append(view.slot, view.contexts)
         self.scores.age()
         self._pace.age()
-        self._losses.add(self._ends, view.slot, view.speeds, view.contexts)
+        if self.is_smooth:
+            self._losses.add(self._ends, view.slot, view.speeds, view.contexts)
         rows = np.flatnonzero(view.speeds == view.speeds)
         seen = Observations(rows, np.full(len(rows), view.slot), view.speeds[rows])
         self.recent.set_speeds(*seen)

@@ -17,6 +17,7 @@ from stream_tatsi.model.tatsi.descent import fill_unseen
 from stream_tatsi.numerics.arrays import Array, Ints, State, state_of
 from stream_tatsi.numerics.compiled import in_threads, thread_count
 from stream_tatsi.settings import ModelSettings
+from stream_tatsi.settings.measures import Measure
 
 YOUNG_DAYS = 7
 _DAYS_OF_ITERATION = 140  # for TATSI, once a day is all it gets: a longer window has more of its past settled
@@ -87,7 +88,9 @@ class RefitPlan:
         return cls(live, bridge, state["steps"], state["slot"], state["today"], state["renew_network"])
 
 
-def refit(model: Fitted, history: History, days: Ints, plan: RefitPlan, settings: ModelSettings, ten: float) -> Fitted:
+def refit(
+    model: Fitted, history: History, days: Ints, plan: RefitPlan, settings: ModelSettings, measure: Measure
+) -> Fitted:
     """The next model. The same arguments always give the same result."""
     threads, seed = thread_count(settings.threads), [settings.seed, plan.slot]
 
@@ -102,7 +105,7 @@ def refit(model: Fitted, history: History, days: Ints, plan: RefitPlan, settings
         if not plan.renew_network:
             return {"factors": factors}
         targets, matrices = np.array([plan.today, plan.today + 1]), [factors.sensor, factors.day, factors.slot]
-        network = learn_network(history, days, matrices, targets, ten, settings.seed, threads)
+        network = learn_network(history, days, matrices, targets, measure, settings.seed, threads)
         return {"factors": factors, "network": network}
 
     def train_the_correctors() -> dict[str, Any]:

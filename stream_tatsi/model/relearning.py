@@ -14,7 +14,7 @@ from stream_tatsi.numerics.arrays import NEVER, Floats, Ints
 
 def follow_levels(model: LiveModel, seen: Observations, settle: bool = True) -> None:
     """Last of all in a slot: weigh its readings, late ones too, as evidence of lasting changes."""
-    if model.corrects:
+    if model.corrects and model.is_smooth:
         seen = seen.pick(model.recent.has(seen.rows, seen.slots))
         contexts = model.recent.cells(seen.rows, seen.slots)
         evidence.follow(model.levels.records, model.over_levels(seen), contexts, model.scales.hours)
@@ -24,7 +24,8 @@ def follow_levels(model: LiveModel, seen: Observations, settle: bool = True) -> 
 
 def end_works(model: LiveModel, spans: list[tuple[int, int, int]]) -> None:
     """Each is a row, and the first slot and the end of its roadworks."""
-    _change_levels(model, lambda: np.unique([span[0] for span in spans if model.levels.end_works(*span)]))
+    if model.is_smooth:
+        _change_levels(model, lambda: np.unique([span[0] for span in spans if model.levels.end_works(*span)]))
 
 
 def follow_works(model: LiveModel, spans: Ints, slot: int) -> None:
@@ -32,7 +33,8 @@ def follow_works(model: LiveModel, spans: Ints, slot: int) -> None:
     records = model.levels.records
     if len(ended := np.flatnonzero((records["works_end"] > 0) & (records["works_end"] <= slot)).tolist()):
         end_works(model, [(row, records["works_from"][row], records["works_end"][row]) for row in ended])
-    model.levels.follow_works(*spans[(spans[:, 1] <= slot) & (slot < spans[:, 2])].T)
+    if model.is_smooth:
+        model.levels.follow_works(*spans[(spans[:, 1] <= slot) & (slot < spans[:, 2])].T)
 
 
 def _change_levels(model: LiveModel, change: Callable[[], Ints]) -> None:

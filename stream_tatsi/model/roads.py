@@ -56,7 +56,7 @@ class Places(NamedTuple):
 
 class Roads:
     def __init__(self, settings: Settings, slot_hours: float) -> None:
-        self._ten, self._range, self._hours = settings.input.ten_kmh, Range.of(settings.input), slot_hours
+        self._measure, self._range, self._hours = settings.measure, Range.of(settings.measure), slot_hours
         self._products = np.zeros(
             (_TERMS + 1, _TERMS + 1)
         )  # running means, of the terms and of the first guess's error
@@ -84,7 +84,7 @@ class Roads:
         ridge = _RIDGE / max(int((known & has_neighbour).sum()), 1) * np.diag(self._products)[:-1] + 1e-3
         weights = np.linalg.solve(self._products[:-1, :-1] + np.diag(ridge), self._products[:-1, -1])
         values = np.clip(guesses + (terms * weights).sum(axis=1), *self._range)[:, None].repeat(3, axis=1)
-        values[:, 1:] += [-self._ten, self._ten] * np.exp(self._widths[classes])
+        values[:, 1:] += np.outer(self._measure.scale_at(guesses), [-1, 1]) * np.exp(self._widths[classes])
         if len(tried):
             own = slice(len(rows), None)
             self._learn(
@@ -103,7 +103,7 @@ class Roads:
             (closeness * near).sum(axis=1) / closeness.sum(axis=1), near[:, 2:4].mean(axis=1), near[:, 4:].mean(axis=1),
             np.median(near, axis=1), near[:, :2].max(axis=1), network + 0 * guesses, guesses * limits,
         ]  # fmt: skip
-        classes = _SPREADS.searchsorted(near[:, :4].std(axis=1) / self._ten)
+        classes = _SPREADS.searchsorted(near[:, :4].std(axis=1) / self._measure.scale_at(guesses))
         classes += (len(_SPREADS) + 1) * (guesses < _SLOW * network)
         return guesses, np.column_stack(opinions) - guesses[:, None], classes
 

@@ -7,6 +7,7 @@ from stream_tatsi.model.network.profiles import is_weekend
 from stream_tatsi.numerics.arrays import Floats, Ints
 
 _KEPT, _FADE_HOURS = 0.92, 1.2
+_NEIGHBOURS, _AT_ONCE = 4, 256
 
 
 def latest_reading(speeds: Floats) -> Ints:
@@ -65,3 +66,27 @@ def fading(speeds: Floats, typical: Floats, per_day: int) -> Floats:
     residuals = speeds - smooth
     hours = (np.arange(speeds.shape[1], dtype=np.int32) - latest_reading(residuals)) * np.float32(24 / per_day)
     return np.asarray(smooth + np.nan_to_num(last_value(residuals)) * _KEPT * np.exp(-hours / _FADE_HOURS), np.float32)
+
+
+def regression(values: Floats, otherwise: Floats) -> Floats:
+    """Caltrans's method: the median of what a straight line on each of the most alike sensors gives.
+
+    The lines are fitted on the first half of the slots.
+    """
+    early, result = values[:, : values.shape[1] // 2].astype(np.float64), otherwise.copy()
+    has, known = (~np.isnan(early)).astype(np.float64), np.nan_to_num(early)
+    for first in range(0, len(values), _AT_ONCE):
+        rows = slice(first, first + _AT_ONCE)
+        # Each is [sensor, neighbour], over the slots in which both have a value.
+        count = np.maximum(has[rows] @ has.T, 1)
+        y, x = known[rows] @ has.T / count, has[rows] @ known.T / count
+        yy, xx = known[rows] ** 2 @ has.T / count - y**2, has[rows] @ (known**2).T / count - x**2
+        xy = known[rows] @ known.T / count - x * y
+        likeness = np.where((xx > 1e-9) & (yy > 1e-9), xy / np.sqrt(np.maximum(xx * yy, 1e-18)), 0)
+        for at, row in enumerate(range(len(values))[rows]):
+            likeness[at, row] = 0
+            if len(best := [n for n in np.argsort(-likeness[at])[:_NEIGHBOURS] if likeness[at, n] > 0]):
+                lines = y[at, best, None] + (xy[at, best] / xx[at, best])[:, None] * (values[best] - x[at, best, None])
+                some = ~np.isnan(lines).all(axis=0)
+                result[row, some] = np.maximum(np.nanmedian(lines[:, some], axis=0), 0)
+    return result

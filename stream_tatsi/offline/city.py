@@ -9,9 +9,11 @@ from stream_tatsi.engine.register.entries import Station
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.numerics.arrays import Array, Bools, Floats
 from stream_tatsi.settings import Settings, changed
+from stream_tatsi.settings.measures import FLOW, SPEED
 
 FIRST_DAY = date(2024, 4, 15)  # a Monday
 ROAD_LENGTH = 8
+_LANES, _CAPACITY, _VEHICLE_KM = 2, 1900, 0.0065  # the second is a lane's, in vehicles an hour
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,17 @@ class City:
     ids: list[str]
     speeds: Floats  # the truth, [sensor, day, slot], in km/h
     lost: Bools  # cells for which no reading arrives
+    loads: Floats  # the share of a road's capacity that wants to pass
+    seed: int
+
+    def values(self, measure: str) -> Floats:
+        """The truth of any measure. Vehicles arrive at random, and cover a detector for longer when they are slow."""
+        if measure == SPEED:
+            return self.speeds
+        random, hours = np.random.default_rng([self.seed, 1]), 24 / self.speeds.shape[2]
+        flows = random.poisson(self.loads * _LANES * _CAPACITY * hours)
+        occupancies = np.minimum(100 * flows / hours / _LANES * _VEHICLE_KM / self.speeds, 100).round(1)
+        return np.asarray(flows if measure == FLOW else occupancies, np.float32)
 
     @property
     def stations(self) -> dict[str, Station]:
@@ -32,7 +45,7 @@ class City:
         settings = changed(settings or Settings(), time=clock, input={"unit": "km/h"})
         slot, sensor = np.nonzero((complete | ~self.lost).reshape(sensors, -1).T)
         times = (FIRST_DAY - date(1970, 1, 1)).days * 86_400_000 + slot * (86_400_000 // slots)
-        speeds = self.speeds.reshape(sensors, -1)[sensor, slot]
+        speeds = self.values(settings.input.chosen).reshape(sensors, -1)[sensor, slot]
         return Feed(np.array(self.ids, object), sensor.astype(np.int32), times, speeds, settings)
 
 
@@ -43,7 +56,7 @@ def simulate(sensors: int = 48, days: int = 10, slots: int = 288, seed: int = 0)
     free_flow = random.uniform(55, 105, (roads, 1)) + random.normal(0, 3, shape)
     bottleneck = random.uniform(0.35, 0.6, (roads, 1)) * random.uniform(0.7, 1.1, shape)
     inbound = random.uniform(0.25, 1, (roads, 1))
-    speeds = np.empty((sensors, days, slots), np.float32)
+    speeds, loads = np.empty((2, sensors, days, slots), np.float32)
     lost = np.empty((sensors, days, slots), np.bool_)
     jam, ripple, mood, weather = np.zeros(shape), np.zeros(shape), np.zeros((roads, 1)), 0.0
     crash_ends, outage_ends = np.zeros(shape), np.zeros(sensors)
@@ -69,10 +82,12 @@ def simulate(sensors: int = 48, days: int = 10, slots: int = 288, seed: int = 0)
             slowing = np.clip(bottleneck * demand * (1 + 0.25 * mood) + 0.04 * max(weather, 0), 0, 0.8)
             speed = free_flow * (1 - slowing) * (1 - jam) * (1 + 0.025 * ripple) + random.normal(0, 1.2, shape)
             speeds[:, day, slot] = np.maximum(speed, 3).round(1).ravel()[:sensors]
+            load = (0.04 + 0.35 * np.sin(np.pi * hour / 24) ** 4 + 0.9 * bottleneck * demand) * (1 + 0.06 * mood)
+            loads[:, day, slot] = (np.clip(load, 0, 1) * (1 - 0.6 * jam)).ravel()[:sensors]
 
             failing = random.random(sensors) < hours * 0.03
             outage_ends = np.where(failing, now + random.lognormal(0.5, 0.9, sensors), outage_ends)
             lost[:, day, slot] = (outage_ends > now) | (random.random(sensors) < 0.08)
     width = len(str(roads))
     ids = [f"sim-road{n // ROAD_LENGTH + 1:0{width}}-{n % ROAD_LENGTH + 1}" for n in range(sensors)]
-    return City(ids, speeds, lost)
+    return City(ids, speeds, lost, loads, seed)

@@ -28,6 +28,13 @@ class Score:
     mae: dict[str, float]
     coverage: float
     width: float
+    mean_error: float
+    mean: float  # of the truth
+
+    @property
+    def bias(self) -> float:
+        """By what share our total is too high."""
+        return self.mean_error / self.mean if self.mean else float("nan")
 
     @property
     def ratio(self) -> float:
@@ -56,7 +63,7 @@ class Evaluation:
     own_gaps: dict[int, int]  # the data's own missing cells, in the same bands
 
 
-def _score(errors: dict[str, Array], covered: Array, widths: Array, which: Array | slice) -> Score:
+def _score(errors: dict[str, Array], covered: Array, widths: Array, truth: Array, which: Array | slice) -> Score:
     picked = {name: error[which].astype(np.float64) for name, error in errors.items()}
     return Score(
         len(picked[PRODUCT]),
@@ -64,6 +71,8 @@ def _score(errors: dict[str, Array], covered: Array, widths: Array, which: Array
         {name: float(np.mean(np.abs(error))) for name, error in picked.items()},
         float(covered[which].mean()),
         float(widths[which].mean()),
+        float(picked[PRODUCT].mean()),
+        float(truth[which].mean(dtype=np.float64)),
     )
 
 
@@ -109,6 +118,8 @@ def evaluate(feed: Feed, seed: int = 1, final: bool = False, progress: Advance =
         guesses["typical day"] = baselines.typical_day(shown, table.days, table.positions, final)
         if not final:
             guesses["fading"] = baselines.fading(shown, guesses["typical day"], feed.grid.per_day)
+        if feed.settings.measure.is_demand:
+            guesses["regression"] = baselines.regression(shown, guesses["typical day"])
         scored = hidden & ~np.isnan(table.speeds + sum(guesses.values()))
         scored[:, : scored.shape[1] // 2] = False
         if scored.sum() < _FEWEST:
@@ -116,16 +127,16 @@ def evaluate(feed: Feed, seed: int = 1, final: bool = False, progress: Advance =
         truth, lower, upper = table.speeds[scored], runs[0][1][scored], runs[0][2][scored]
         errors = {name: guess[scored] - truth for name, guess in guesses.items()}
         gaps = (np.arange(shown.shape[1], dtype=np.int32) - baselines.latest_reading(shown))[scored]
-        pooled.append((errors, (lower <= truth) & (truth <= upper), upper - lower, gaps))
-        scores[pattern] = _score(*pooled[-1][:3], slice(None))
+        pooled.append((errors, (lower <= truth) & (truth <= upper), upper - lower, truth, gaps))
+        scores[pattern] = _score(*pooled[-1][:4], slice(None))
         examples[pattern] = _examples(table, hidden, scored, runs[0], pattern)
     if not pooled:
         raise InputError("There is too little data to score. Give at least two days of readings; a week is better.")
 
     errors = {name: np.concatenate([part[0][name] for part in pooled]) for name in pooled[0][0]}
-    covered, widths, gaps = (np.concatenate(column) for column in list(zip(*pooled, strict=True))[1:])
+    covered, widths, truth, gaps = (np.concatenate(column) for column in list(zip(*pooled, strict=True))[1:])
     bands = {low: (gaps >= low) & (gaps < high) for low, high in pairwise(_GAP_EDGES)}
-    by_gap = {low: _score(errors, covered, widths, band) for low, band in bands.items() if band.sum() >= _FEWEST}
+    by_gap = {low: _score(errors, covered, widths, truth, band) for low, band in bands.items() if band.sum() >= _FEWEST}
     missing = table.own_gaps()
     own = {low: int(missing[low:high].sum()) for low, high in pairwise(_GAP_EDGES) if low < len(missing)}
     return Evaluation(feed, seed, final, scores, by_gap, examples, own)

@@ -8,9 +8,13 @@ import numpy as np
 
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch
-from stream_tatsi.engine.screening.records import NOISY, REASONS, SOUND, STUCK
+from stream_tatsi.engine.register.effects import Spans
+from stream_tatsi.engine.screening.records import INCOMPLETE, NOISY, REASONS, SOUND, STUCK
 from stream_tatsi.engine.screening.screen import Screen
+from stream_tatsi.engine.settling import allowing_for_works
+from stream_tatsi.engine.store.lanes import Lanes
 from stream_tatsi.engine.store.tensor import WindowTensor
+from stream_tatsi.engine.store.window import WHOLE
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.model.correction.pretended import Observations
@@ -36,9 +40,11 @@ def _day_runs(feed: Feed, grid: SlotGrid) -> list[range]:
 class _Days:
     """Merged and screened speeds [slot, sensor], made in order and kept while they are needed."""
 
-    def __init__(self, feed: Feed, grid: SlotGrid) -> None:
-        self._feed, self._grid = feed, grid
+    def __init__(self, feed: Feed, grid: SlotGrid, works: Spans) -> None:
+        self._feed, self._grid, self._works = feed, grid, works
         self._screen = Screen(feed.settings, len(feed.ids))
+        self._lanes = Lanes(feed.settings, len(feed.ids))
+        self.shares: dict[int, Array] = {}  # of each speed, that was observed
         self._lasting = feed.settings.time.slots_in(_LASTING_NOISE)
         self._made: dict[int, Floats] = {}
         self._readings: dict[int, Array] = {}  # how many are behind each speed
@@ -46,6 +52,7 @@ class _Days:
     def get(self, days: range) -> list[tuple[int, Floats]]:
         self._made = {day: speeds for day, speeds in self._made.items() if day >= days.start}
         self._readings = {day: self._readings[day] for day in self._made}
+        self.shares = {day: self.shares[day] for day in self._made}
         for day in days:
             if day not in self._made:
                 self._make(day)
@@ -55,13 +62,17 @@ class _Days:
         feed, grid = self._feed, self._grid
         first, end = grid.first_slot(day), grid.first_slot(day + 1)
         part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
-        merged = feed.merged(part)
+        merged = self._lanes.combine(feed.merged(part))
         cells, edges = Observations(merged.rows, merged.slots, merged.speeds), np.arange(first, end + 1)
-        codes, faults = np.zeros(len(cells.rows), np.uint8), dict[tuple[int, int, int], int]()
+        codes, faults = np.isnan(cells.speeds) * np.uint8(INCOMPLETE), dict[tuple[int, int, int], int]()
         for slot, (start, stop) in enumerate(pairwise(np.searchsorted(merged.slots, edges).tolist()), first):
-            codes[start:stop], found = self._screen.check(cells.pick(slice(start, stop)), slot)
+            judged = start + np.flatnonzero(codes[start:stop] == SOUND)
+            codes[judged], found = self._screen.check(cells.pick(judged), slot)
+            found = allowing_for_works(self._works, cells.pick(slice(start, stop)), codes[start:stop], found)
             # A stuck value was real once: only its repeats are withdrawn.
-            faults |= {(row, since + 1, code): last for row, since, last, code in found if code == STUCK}
+            for row, since, last, _ in [fault for fault in found if fault.code == STUCK]:
+                never_was = self._screen.never_counted[row] and feed.ids[row] in feed.register.places
+                faults[row, since + (not never_was), STUCK] = last
             for row in cells.rows[start:stop][codes[start:stop] == NOISY].tolist():
                 record = self._screen.records[row]
                 if record["flickers"] or slot - record["noisy_from"] >= self._lasting:
@@ -69,6 +80,8 @@ class _Days:
         codes[codes == NOISY] = SOUND  # for now
         self._made[day] = table = np.full((end - first, len(feed.ids)), np.nan, np.float32)
         table[merged.slots - first, merged.rows] = np.where(codes == SOUND, merged.speeds, np.nan)
+        self.shares[day] = np.full(table.shape, WHOLE, np.uint16)
+        self.shares[day][merged.slots - first, merged.rows] = merged.shares
         self._readings[day] = np.zeros(table.shape, np.uint16)
         self._readings[day][merged.slots - first, merged.rows] = merged.added.clip(max=2**16 - 1)
         for code, reason in REASONS.items():
@@ -100,7 +113,7 @@ def _blocks(run: range, length: int) -> Iterator[tuple[range, range]]:
 def final_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[Part]:
     check_size(feed := with_all_ids(feed))
     grid, span, registered = feed.grid, feed.slots, Registered(feed)
-    source, last_reading = _Days(feed, grid), np.full(len(feed.ids), NEVER)
+    source, last_reading = _Days(feed, grid, registered.effects.works), np.full(len(feed.ids), NEVER)
     blocks = [b for run in _day_runs(feed, grid) for b in _blocks(run, feed.settings.time.window_days)]
     shares = iter(np.linspace(0, 1, sum(len(wide) for _, wide in blocks) + 1)[1:].tolist())
     method = estimates.HINDSIGHT if feed.settings.model.correction else estimates.TATSI_ONLY
@@ -120,7 +133,10 @@ def final_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator
                 own = np.full((len(slots), len(feed.ids), 3), np.nan, np.float32)
                 own[:, rows] = values[:, slots - first].transpose(1, 0, 2)
                 table = registered.for_output(readings[day][slots - grid.first_slot(day)], own, int(slots[0]), method)
-                yield _batch(slots, *table, last_reading), feed.ids
+                batch = _batch(slots, *table, last_reading)
+                observed = source.shares[day][batch.slots - grid.first_slot(day), batch.rows]
+                observed[batch.methods != estimates.OBSERVED] = WHOLE
+                yield batch.completed(observed, feed.settings.measure), feed.ids
 
 
 def _batch(slots: Ints, values: Floats, methods: Array, last_reading: Ints) -> Batch:

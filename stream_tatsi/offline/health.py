@@ -54,7 +54,12 @@ def check_up(feed: Feed, progress: Advance = lambda share: None) -> Checkup:
     for _ in run_through(engine, feed, progress, until, every):
         health, now = Health(engine, {}), grid.start_of(engine.open_slot or 0)
         # A silence does not end a fault, so the two are followed apart.
-        after = np.stack([health.faults, np.isin(health.statuses, _UNHEARD[:2]) * SensorStatus.SILENT])
+        after = np.stack(
+            [
+                health.faults,
+                (np.isin(health.statuses, _UNHEARD[:2]) & (health.faults != SensorStatus.DEAD)) * SensorStatus.SILENT,
+            ]
+        )
         for kind, row in np.argwhere(after != resized(before, after.shape[1], SensorStatus.OK, axis=1)).tolist():
             if (at := open_spells.pop((kind, row), None)) is not None:
                 spells[at] = spells[at]._replace(until=now)

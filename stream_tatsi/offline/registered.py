@@ -29,7 +29,7 @@ class Registered:
 
     def __init__(self, feed: Feed) -> None:
         self._feed, rows = feed, dict(zip(feed.ids.tolist(), range(len(feed.ids)), strict=True))
-        self._effects, self._rows = Effects(feed.register, feed.grid, rows), np.arange(len(rows))
+        self.effects, self._rows = Effects(feed.register, feed.grid, rows), np.arange(len(rows))
         self._roads = Roads(feed.settings, 24 / feed.grid.per_day)
         self._roads.places = places_of(feed.register.places, rows, len(rows))
         self._works: list[Edit] = []
@@ -39,13 +39,13 @@ class Registered:
         if not self._feed.register.notices:
             return speeds
         speeds, slots, self._works = (
-            edited(speeds, first, self._rows, self._effects.edits()),
+            edited(speeds, first, self._rows, self.effects.edits()),
             first + np.arange(len(speeds)),
             [],
         )
-        for row, start, end in self._effects.works.all:
+        for row, start, end in self.effects.works.all:
             own, heard = speeds[:, row], ~np.isnan(speeds[:, row])
-            outside = heard & ~self._effects.works.cover(np.full(len(slots), row), slots)
+            outside = heard & ~self.effects.works.cover(np.full(len(slots), row), slots)
             counts, sums = (np.bincount(positions[outside], w, positions.max() + 1) for w in (None, own[outside]))
             inside = heard & (slots >= start) & (slots < end) & (counts[positions] > 0)
             if own[inside].sum() > 0 < (usual := (sums[positions[inside]] / counts[positions[inside]]).sum()):
@@ -55,24 +55,24 @@ class Registered:
 
     def for_output(self, readings: Floats, values: Floats, first: int, method: int) -> tuple[Floats, Array]:
         """From the model's values[slot, sensor, 3], those to be written, with NaN for none; and their methods."""
-        slots, limits = first + np.arange(len(readings)), Range.of(self._feed.settings.input)
+        slots, limits = first + np.arange(len(readings)), Range.of(self._feed.settings.measure)
         methods, stopped = np.full(readings.shape, method), np.zeros(readings.shape, np.bool_)
         if self._feed.register.notices:
             for row, start, end, factor, _ in self._works:
                 own = values[max(start - first, 0) : max(end - first, 0), row]
                 own[:] = np.clip(own / factor, [limits.lowest, 0, limits.lowest], limits.highest)
             cells = np.tile(self._rows, len(slots)), slots.repeat(len(self._rows))
-            ignored = self._effects.ignored.cover(*cells).reshape(readings.shape)
+            ignored = self.effects.ignored.cover(*cells).reshape(readings.shape)
             self._feed.summary.screened["ignored"] += int((ignored & ~np.isnan(readings)).sum())
-            readings, learners = np.where(ignored, np.float32(np.nan), readings), self._effects.learners(*cells)
-            stopped = (self._effects.stopped(*cells) | (learners == NOBODY)).reshape(readings.shape)
+            readings, learners = np.where(ignored, np.float32(np.nan), readings), self.effects.learners(*cells)
+            stopped = (self.effects.stopped(*cells) | (learners == NOBODY)).reshape(readings.shape)
             values = values[cells[1] - first, learners].reshape(values.shape)
             values[stopped] = np.nan
         seen = ~np.isnan(readings)
         values[seen], methods[seen] = np.nan, estimates.OBSERVED
         values[seen, SPEED] = readings[seen]
         absent = np.isnan(values[:, :, SPEED]) & ~stopped & self._roads.places.known(len(self._rows))
-        for _, new, since in self._effects.renames:  # until then, such an id has a place only through its old one
+        for _, new, since in self.effects.renames:  # until then, such an id has a place only through its old one
             absent[slots < since, new] &= self._feed.ids[new] in self._feed.register.stations
         for at in np.flatnonzero(absent.any(axis=1)).tolist():
             rows, found = self._roads.estimate(np.flatnonzero(absent[at]), values[at, :, SPEED], seen[at], first + at)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.messages.encoder import InputText, input_texts
+from stream_tatsi.formats.messages.encoder import InputText, input_texts, measured_texts
 from stream_tatsi.formats.messages.fields import Fields
 from stream_tatsi.formats.messages.paths import Finder
 from stream_tatsi.numerics.arrays import Ints
@@ -35,8 +35,7 @@ def partitions_by_group(groups: list[str], partitions: int) -> Ints:
 
 def by_cell(feed: Feed) -> Feed:
     """With one reading for each cell, since each correction takes the place of its whole cell."""
-    merged = (feed.merged(part) for part, _ in feed.stretches(1_000_000))
-    rows, slots, speeds = map(np.concatenate, zip(*(cells[:3] for cells in merged), strict=True))
+    rows, slots, speeds = feed.cells()
     return dataclasses.replace(
         feed, sensors=rows, times=feed.grid.starts_of(slots), speeds=speeds, counts=None, lanes=None
     )
@@ -44,6 +43,9 @@ def by_cell(feed: Feed) -> Feed:
 
 def _texts(feed: Feed, replace: bool) -> Iterator[InputText]:
     """Marked as our own only for a daemon that expects another form."""
+    if feed.measures is not None:
+        (readings := feed.readings(slice(None))).replaces[:] = replace
+        return measured_texts(readings, feed.measures)
     weighted = feed.counts is not None or feed.lanes is not None
     readings = (feed.only(np.lexsort((feed.sensors, feed.times))) if weighted else feed).readings(slice(None))
     readings.replaces[:], rules = replace, feed.settings.input

@@ -8,6 +8,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.formats.measures import PLURALS
 from stream_tatsi.offline.charts import Frame
 from stream_tatsi.offline.evaluation import PRODUCT, Evaluation, Example
 from stream_tatsi.offline.table import PATTERNS
@@ -62,7 +63,9 @@ def render(evaluation: Evaluation, title: str) -> str:
         product=PRODUCT,
         patterns=PATTERNS,
         methods=methods,
-        unit=feed.settings.input.unit,
+        unit=feed.settings.measure.unit,
+        measure=feed.settings.measure,
+        plural=PLURALS[feed.settings.input.chosen],
         slot=show_duration(slot),
         period=[_local(grid, at, "%d %b %Y") for at in (feed.slots[0], feed.slots[-1])],
         gap_labels=[(at, f"{low}" if low < 3 else f"{low}+") for at, low in enumerate(bands)],
@@ -77,13 +80,15 @@ def render(evaluation: Evaluation, title: str) -> str:
 
 def as_text(evaluation: Evaluation) -> str:
     methods = list(next(iter(evaluation.scores.values())).rmse)
-    rows = [["hidden", "cells", *methods, "ratio", "coverage"]]
+    has_totals = evaluation.feed.settings.measure.is_demand
+    rows = [["hidden", "cells", *methods, "ratio", "coverage", *["total"] * has_totals]]
     for pattern, score in evaluation.scores.items():
         errors = [f"{score.rmse[method]:.2f} ({score.mae[method]:.2f})" for method in methods]
         rows.append([pattern, f"{score.cells:,}", *errors, f"{score.ratio:.3f}", f"{score.coverage:.0%}"])
+        rows[-1] += [f"{score.bias:+.1%}"] * has_totals
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    kind, unit = "final" if evaluation.final else "live", evaluation.feed.settings.input.unit
+    kind, unit = "final" if evaluation.final else "live", evaluation.feed.settings.measure.unit
     own = ", ".join(f"{band['length']} {band['share']:.0%}" for band in _own_gaps(evaluation) if band["share"] >= 0.005)
     lines += [f"The data's own missing cells, by time since the last reading: {own}."] * bool(own)
     return "\n".join([f"RMSE (MAE) of {kind} values in {unit}; ratio is to the best simple method.", *lines])

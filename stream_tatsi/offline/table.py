@@ -23,7 +23,7 @@ PATTERNS = {
 @dataclass(frozen=True)
 class SpeedTable:
     feed: Feed
-    speeds: Floats  # [sensor, slot]: the mean of each cell's readings
+    speeds: Floats  # [sensor, slot]: each cell's value
     columns: Ints  # each reading's slot in the table
     days: Ints  # each slot's local day
     positions: Ints
@@ -31,18 +31,15 @@ class SpeedTable:
     @classmethod
     def of(cls, feed: Feed) -> "SpeedTable":
         grid, slots = feed.grid, feed.slots
-        if (cells := len(feed.ids) * len(slots)) > MAX_CELLS:
+        if len(feed.ids) * len(slots) > MAX_CELLS:
             raise InputError(
                 f"{len(feed.ids):,} sensors over {len(slots):,} slots make more than {MAX_CELLS:,} cells, which "
                 "is the limit for scoring. Use a shorter period or a longer --slot."
             )
-        columns = grid.slots_of(feed.times) - slots.start
-        flat = feed.sensors.astype(np.int64) * len(slots) + columns
-        weighted = feed.speeds if feed.counts is None else feed.speeds.astype(np.float64) * feed.counts
-        with np.errstate(invalid="ignore"):
-            means = np.bincount(flat, weighted, cells) / np.bincount(flat, feed.counts, cells)
+        speeds, (rows, places, values) = np.full((len(feed.ids), len(slots)), np.nan, np.float32), feed.cells()
+        speeds[rows, places - slots.start] = values
         days, positions = np.array([grid.place(slot) for slot in slots]).T
-        return cls(feed, means.astype(np.float32).reshape(len(feed.ids), -1), columns, days, positions)
+        return cls(feed, speeds, grid.slots_of(feed.times) - slots.start, days, positions)
 
     def hide(self, pattern: str, seed: int) -> Bools:
         random = np.random.default_rng([seed, list(PATTERNS).index(pattern)])

@@ -16,7 +16,7 @@ from stream_tatsi.formats.messages.encoder import output_messages
 from stream_tatsi.formats.messages.framed.shapes import Write
 from stream_tatsi.formats.messages.framed.wire import Unframer, format_named, framing, known_id
 from stream_tatsi.formats.messages.record import Record
-from stream_tatsi.formats.messages.schemas import OutputKey, OutputValue
+from stream_tatsi.formats.messages.schemas import OutputKey, output_model
 from stream_tatsi.service.remote.registry import SchemaRegistry
 from stream_tatsi.settings import Settings
 
@@ -45,6 +45,7 @@ class Codecs:
         self.decoder = Decoder(settings, unframer)
         suited = ColumnarDecoder.suits(settings.input)
         self._columnar = ColumnarDecoder(self.decoder, settings.input, settings.sensors.max_count) if suited else None
+        self._model = output_model(settings.input.chosen)
         self._writers: dict[type[BaseModel], Write] = {}
 
     def decode(self, records: Sequence[Record], rejections: list[Rejection]) -> tuple[Deliveries, int]:
@@ -78,7 +79,7 @@ class Codecs:
     def _subjects(self) -> dict[type[BaseModel], str]:
         output, topic = self._settings.output, self._settings.kafka.output_topic
         keys: dict[type[BaseModel], str] = {OutputKey: f"{topic}-key"} if output.framed_keys else {}
-        return {} if output.format == "json" else keys | {OutputValue: output.subject or f"{topic}-value"}
+        return {} if output.format == "json" else keys | {self._model: output.subject or f"{topic}-value"}
 
     def output_subjects(self) -> Iterator[str]:
         """How each stands. Nothing is registered."""
@@ -100,7 +101,7 @@ class Codecs:
         return output_messages(estimates) if self._settings.output.format == "json" else self._framed(estimates)
 
     def _framed(self, estimates: Estimates) -> Iterator[tuple[bytes, bytes]]:
-        write_key, write_value = self._writers.get(OutputKey), self._writers[OutputValue]
+        write_key, write_value = self._writers.get(OutputKey), self._writers[self._model]
         columns = estimates.columns()
         for row in zip(*(column.tolist() for column in columns.values()), strict=True):
             message = dict(zip(columns, row, strict=True))

@@ -1,8 +1,8 @@
-"""The daemon from start to stop. Whatever trouble a member cannot ride out, it reconnects and reloads."""
+"""One measure's daemon from start to stop. Whatever trouble a member cannot ride out, it reconnects and reloads."""
 
 import logging
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -24,14 +24,10 @@ from stream_tatsi.service.liveness import Interrupted, Liveness
 from stream_tatsi.service.member import Member
 from stream_tatsi.service.monitoring.board import Board
 from stream_tatsi.service.monitoring.metrics import Metrics
-from stream_tatsi.service.monitoring.server import serving
 from stream_tatsi.service.monitoring.status import Status
-from stream_tatsi.service.monitoring.web import reply
 from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.state.courier import Courier
-from stream_tatsi.service.state.disk_store import locked
-from stream_tatsi.service.warmup import warm_up
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -41,34 +37,22 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 5.0  # seconds between attempts
 
 
 class Daemon:
-    """Runs one member after another, with the status page and the state topic's courier beside them."""
+    """Runs one member after another, with the state topic's courier beside them."""
 
     def __init__(
-        self, settings: Settings, kafka: Kafka, runtime: Runtime, history: Callable[[], Feed] | None = None
+        self, settings: Settings, kafka: Kafka, runtime: Runtime, history: Callable[[], Feed | None] | None = None
     ) -> None:
         self._settings, self._kafka, self._runtime, self._history = settings, kafka, runtime, history
         self.liveness, self.metrics, self._board = Liveness(runtime), Metrics(), Board(runtime)
         self.status = Status(settings, self._board, self.liveness)
         self.metrics.watch(self.status.overview)
-        self.address: str | None = None
         self._courier: Courier | None = None
         self._codecs = Codecs(settings)
         # Until it has worked once, wrong rights or a missing topic are a mistake in the set-up, and end the run.
         self._has_worked = False
 
-    def run(self) -> None:
-        """Until `liveness.stop()`."""
-        settings, answer = self._settings, partial(reply, status=self.status, metrics=self.metrics)
-        with locked(settings.state.directory), serving(settings.http, answer) as address:
-            self.address = address
-            log.info("Status page and metrics at %s", address)
-            with suppress(Interrupted):
-                warm_up(settings, self.liveness)
-                self.serve()
-        log.info("Stopped")
-
     def serve(self) -> None:
-        """The part of `run` that talks to Kafka."""
+        """Until `liveness.stop()`."""
         pause = _FIRST_PAUSE
         try:
             while not self.liveness.stopping:
@@ -126,9 +110,10 @@ class Daemon:
             settings, self._kafka, found, self._courier, self._board, self.metrics, self.liveness, self._codecs
         )
 
-    def _with_register(self, read: Callable[[], Feed]) -> Feed:
+    def _with_register(self, read: Callable[[], Feed | None]) -> Feed | None:
         """The notices hold for the history too."""
-        return replace(read(), register=read_changes(self._kafka, self._settings.kafka, self._runtime).latest)
+        feed = read()
+        return feed and replace(feed, register=read_changes(self._kafka, self._settings.kafka, self._runtime).latest)
 
     def _find_topics(self) -> dict[str, Topic]:
         settings, give_up = self._settings.kafka, self._runtime.now() + _TOPIC_PATIENCE

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def seed_shards(
-    read: Callable[[], Feed], settings: Settings, partitions: int, courier: Courier | None, liveness: Liveness
+    read: Callable[[], Feed | None], settings: Settings, partitions: int, courier: Courier | None, liveness: Liveness
 ) -> None:
     """Done before joining the group, since it may take longer than a member may stay away from poll.
 
@@ -33,7 +33,8 @@ def seed_shards(
         if (beginning := checkpoints.beginning()) is None:
             log.info("Shard %s has a checkpoint, so the history is not needed", name)
             continue
-        history = history or read()
+        if (history := history or read()) is None:
+            return
         mine = np.isin(home_partitions(history, partitions), own)
         part = history.only(mine[history.sensors])
         if not len(part):

@@ -5,11 +5,13 @@ import logging
 import re
 import sys
 import time
+from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
 
 from stream_tatsi.settings import LogSettings
 
+MEASURE = ContextVar[str | None]("measure", default=None)  # that this thread works on, where there are several
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -20,7 +22,8 @@ def printable(text: str) -> str:
 
 class _Text(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
-        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname:7} {printable(record.message)}"
+        moment, measure = self.formatTime(record, "%Y-%m-%d %H:%M:%S"), MEASURE.get()
+        return f"{moment} {record.levelname:7} {f'[{measure}] ' if measure else ''}{printable(record.message)}"
 
     def formatException(self, ei: Any) -> str:
         return "\n".join(f"    {printable(line)}" for line in super().formatException(ei).split("\n"))
@@ -30,6 +33,7 @@ class _Json(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         entry = {"time": moment, "level": record.levelname.lower(), "logger": record.name}
+        entry |= {"measure": measure} if (measure := MEASURE.get()) else {}
         trace = {"exception": self.formatException(record.exc_info)} if record.exc_info else {}
         return json.dumps({**entry, "message": record.getMessage(), **trace})
 

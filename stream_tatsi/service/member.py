@@ -8,7 +8,6 @@ from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka.interface import Kafka, OutOfRangeError, Producer, StalledError, Topic, UnavailableError
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.kafka.partitioning import WHOLE_TOPIC, shards_of
-from stream_tatsi.service.kafka.topics import notices_topic
 from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.monitoring.board import Board, MemberView
@@ -44,7 +43,7 @@ class Member:
         self._kafka, self._runtime, self._topic = kafka, liveness.runtime, topics[settings.kafka.input_topic]
         with ExitStack() as stack:
             watch = BrokerWatch(
-                kafka, self._runtime, settings.kafka.input_topic, topics, notices := notices_topic(settings.kafka)
+                kafka, self._runtime, settings.kafka.input_topic, topics, notices := settings.kafka.notices
             )
             self._watch = stack.enter_context(closing(watch))
             self._follower = stack.enter_context(closing(Follower(kafka, notices, watch, self._runtime)))

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import BaseModel
 
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.messages.fields import OWN
+from stream_tatsi.formats.messages.fields import OWN, REPLACE
 from stream_tatsi.formats.messages.framed.shapes import NAMESPACE
 from stream_tatsi.formats.messages.framed.wire import framing, known_id
-from stream_tatsi.formats.messages.schemas import Corrections, Reading, Readings
+from stream_tatsi.formats.messages.schemas import Corrections, Measurements, Reading, Readings
 from stream_tatsi.numerics.arrays import Ints
 from stream_tatsi.offline import replay
 from stream_tatsi.service.codecs import input_subjects
@@ -24,6 +24,7 @@ from stream_tatsi.service.kafka.partitioning import partition_of
 from stream_tatsi.service.liveness import Liveness
 from stream_tatsi.service.remote.registry import SchemaRegistry
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import SPEED
 
 _GIVE_UP_AFTER = 120.0  # seconds without a confirmation
 
@@ -49,12 +50,19 @@ def _own_subject(settings: Settings, model: type[BaseModel]) -> str:
     return f"{input_subjects(settings)[0].removesuffix('-value')}-{NAMESPACE}.{model.__name__}"
 
 
+def _in_lanes(item: dict[str, Any]) -> dict[str, Any]:
+    whole = {name: item.pop(name) for name in ("sensor_id", "timestamp")} | {REPLACE: item.pop(REPLACE, False)}
+    return whole | {"lanes": item.get("lanes") or [item | {"lane": 0}]}
+
+
 def in_format(settings: Settings, several: bool, replace: bool = False) -> Callable[[bytes], bytes]:
     """Turns our JSON into the input topic's format."""
     if (name := settings.input.format) == "json":
         return lambda value: value
-    registry = SchemaRegistry(settings.registry)
-    if replace:
+    registry, is_measured = SchemaRegistry(settings.registry), settings.input.wanted != [SPEED]
+    if is_measured:
+        write = framing(name, Measurements, registry, _own_subject(settings, Measurements))
+    elif replace:
         write = framing(name, Corrections, registry, _own_subject(settings, Corrections))
     else:
         write = framing(name, Readings if several else Reading, registry, _subject(settings, registry, several))
@@ -65,6 +73,8 @@ def in_format(settings: Settings, several: bool, replace: bool = False) -> Calla
 
     def convert(value: bytes) -> bytes:
         parsed = json.loads(value, object_hook=typed)
+        if is_measured:
+            return write({"readings": list(map(_in_lanes, parsed if several else [parsed]))})
         return write({"readings": parsed if several else [parsed]} if several or replace else parsed)
 
     return convert
@@ -79,7 +89,7 @@ def publish(
     cluster, topic = Cluster(settings), settings.input_topic
     with closing(cluster.admin()) as admin:
         found = topics.require(cluster, admin, settings, [], [topic], liveness.sleep)
-    convert, feed = in_format(feed.settings, batch > 1, replace), replay.by_cell(feed) if replace else feed
+    convert = in_format(feed.settings, batch > 1, replace)
     homes = home_partitions(feed, found[topic].partitions)
     with closing(Outbox(cluster.producer("replay"), _GIVE_UP_AFTER, lambda *_: liveness.beat())) as outbox:
         for message in replay.paced(replay.messages(feed, homes, batch, replace), speed, liveness.sleep):

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextvars import copy_context
 
 from stream_tatsi.engine.refits import in_thread
 
@@ -41,7 +42,7 @@ class Runtime:
             else:
                 task.set_result(None)
 
-        threading.Thread(target=run, name=name, daemon=True).start()
+        threading.Thread(target=copy_context().run, args=[run], name=name, daemon=True).start()
         return task
 
     def refit(self, work: Callable[[], None]) -> None:

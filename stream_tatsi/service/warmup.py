@@ -27,7 +27,8 @@ from stream_tatsi.offline.live import run_through
 from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka.unpacking import compile_unpacking
 from stream_tatsi.service.liveness import Interrupted, Liveness
-from stream_tatsi.settings import ModelSettings, Settings
+from stream_tatsi.settings import InputSettings, ModelSettings, Settings, TimeSettings, changed
+from stream_tatsi.settings.measures import FLOW, SPEED, measure_of
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,12 @@ def exercise(settings: Settings, launch: Launch = in_thread) -> None:
     engine.advance(end + 2 * engine.grid.slot_ms)
     if engine.refits.pending is not None:
         engine.refits.pending.result.exception()
+    if settings.input.wanted != [SPEED]:
+        flows = Engine(changed(feed.settings, input={"measure": FLOW}), launch)
+        flows.observe(late)
+        flows.advance(end)
+        flows.observe(replace(late, times=late.times + 1))
+        flows.preview()
 
 
 def _exercise_refits(model: ModelSettings) -> None:
@@ -57,7 +64,14 @@ def _exercise_refits(model: ModelSettings) -> None:
     speeds, fitted = simulate(sensors=14, days=3, slots=24).speeds, Fitted.new(0)
     examples = [np.ones((BATCH, features.LIVE.width + TARGETS), np.int16)]
     for tensor in (speeds, np.where(np.arange(24) < 4, speeds, np.float32(np.nan))):
-        refit(fitted, tensor, np.arange(3), RefitPlan(examples, [], 1, 0, 3, True), model, 10.0)
+        refit(
+            fitted,
+            tensor,
+            np.arange(3),
+            RefitPlan(examples, [], 1, 0, 3, True),
+            model,
+            measure_of(InputSettings(), TimeSettings()),
+        )
 
 
 @contextmanager
@@ -84,8 +98,8 @@ def _second_compiler(model: ModelSettings) -> Iterator[Launch]:
             helper.wait()
 
 
-def warm_up(settings: Settings, liveness: Liveness) -> None:
-    runtime = liveness.runtime
+def warm_up(settings: Settings, livenesses: list[Liveness]) -> None:
+    liveness, runtime = livenesses[0], livenesses[0].runtime
     with _second_compiler(settings.model) as launch:
         task, say_at = runtime.spawn("warm-up", lambda: exercise(settings, launch)), runtime.now() + _SAY_AFTER
         while not task.done():
@@ -94,7 +108,8 @@ def warm_up(settings: Settings, liveness: Liveness) -> None:
             if runtime.now() > say_at:
                 log.info("Compiling the model's kernels. They are cached for later starts.")
                 say_at = np.inf
-            liveness.sleep(0.02)
+            for one in livenesses:
+                one.sleep(0.02)
     task.result()
 
 

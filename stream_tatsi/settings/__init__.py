@@ -8,10 +8,12 @@ from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from stream_tatsi.errors import SettingsError
 from stream_tatsi.settings.connection import KafkaSettings as KafkaSettings
 from stream_tatsi.settings.connection import RegistrySettings as RegistrySettings
+from stream_tatsi.settings.measures import SPEED, Measure, MeasureName, measure_of
 from stream_tatsi.settings.polling import PollSettings as PollSettings
 from stream_tatsi.settings.types import (
     DAY_SECONDS,
@@ -23,6 +25,7 @@ from stream_tatsi.settings.types import (
     Lower,
     Name,
     Names,
+    Several,
     Topic,
     Unit,
     Values,
@@ -80,10 +83,22 @@ class InputSettings(Section):
     """`json`, which reads XML too, or [with a schema registry](schemas.md) `avro`, `protobuf` or `json_schema`."""
     subject: str | None = Field(None, min_length=1)
     """The input's subject, which tells the registry its [context](schemas.md#contexts); unset, `<topic>-value`."""
+    measures: Annotated[list[MeasureName], NoDecode, Several] = Field(["speed"], min_length=1)
+    """What is [filled](measures.md): any of `speed`, `flow` and `occupancy`."""
+    measure: MeasureName | None = None
+    """One of them, to work on alone. A command that makes one table otherwise takes the first."""
     unit: Unit = "km/h"
     """`km/h` or `mph`. Sets the plausible range; speeds are never converted."""
     max_speed: float | None = Field(None, gt=0, le=1000)
     """The highest plausible speed; unset, 200 km/h or 125 mph."""
+    flow_unit: Annotated[Literal["vehicles", "veh/h"], Lower] = "vehicles"
+    """`vehicles` since the reading before, or `veh/h`. What is published is always vehicles in a slot."""
+    max_flow: float = Field(30_000, gt=0, le=1_000_000)
+    """The highest plausible flow of one sensor, in vehicles an hour."""
+    occupancy_unit: Annotated[Literal["percent", "fraction"], Lower] = "percent"
+    """`percent`, or `fraction` for 0 to 1. What is published is always percent."""
+    interval: Duration | None = Field(None, le=timedelta(days=1))
+    """How often a lane reports its flow; unset, it is learned. With `0s`, flows are added up and never completed."""
     zero_is_standstill: bool = False
     """Take 0 as a speed. Otherwise zero, like any negative speed, means no reading."""
     same_time: Annotated[Literal["mean", "replace"], Lower] = "mean"
@@ -104,6 +119,10 @@ class InputSettings(Section):
     """Path of the time in a message; or a list, of the date and the time of day."""
     speed_field: str = Field("speed", min_length=1)
     """Path of the speed in a message, such as `lanes.0.speed`, or `lanes.*.speed` for every lane."""
+    flow_field: str | None = Field(None, min_length=1)
+    """Path of the flow; unset, that of the count, or else `flow` or `count`."""
+    occupancy_field: str = Field("occupancy", min_length=1)
+    """Path of the occupancy."""
     count_field: str | None = Field(None, min_length=1)
     """Path of the number of vehicles behind a reading: its weight in the slot's mean. 0 is no reading."""
     lane_field: str | None = Field(None, min_length=1)
@@ -138,6 +157,25 @@ class InputSettings(Section):
             raise ValueError(f"must be one of {', '.join(PRESETS)}")
         return name
 
+    @field_validator("measures")
+    @classmethod
+    def _each_once(cls, names: list[str]) -> list[str]:
+        return list(dict.fromkeys(names))
+
+    @property
+    def chosen(self) -> str:
+        """The measure at hand."""
+        return self.measure or self.measures[0]
+
+    @property
+    def wanted(self) -> list[str]:
+        return [self.measure] if self.measure else [*self.measures]
+
+    @property
+    def is_first(self) -> bool:
+        """Whether the measure at hand answers for what they all share, such as a message that cannot be read."""
+        return self.chosen not in self.measures[1:]
+
     @property
     def top_speed(self) -> float:
         return self.max_speed or (125.0 if self.unit == "mph" else 200.0)
@@ -159,6 +197,10 @@ class FileSettings(Section):
     """The column of speeds; or a list, with one for each lane."""
     count_column: Names = None
     """The column of vehicle counts, which weigh the speeds; or a list, with one for each lane. 0 is no reading."""
+    flow_column: Names = None
+    """The column of flows; or a list, with one for each lane. Unset, that of the counts, or it is found."""
+    occupancy_column: Names = None
+    """The column of occupancies; or a list, with one for each lane. Unset, it is found."""
     lane_column: Names = None
     """The column that tells apart one sensor's readings at one time, such as the lane or the class of vehicle."""
     time_unit: Annotated[Literal["hour", "minute", "second", "slot", "clock"] | None, Lower] = None
@@ -300,6 +342,10 @@ class Settings(BaseSettings):
     http: HttpSettings = Field(default_factory=HttpSettings)
     log: LogSettings = Field(default_factory=LogSettings)
 
+    @property
+    def measure(self) -> Measure:
+        return measure_of(self.input, self.time)
+
     @model_validator(mode="before")
     @classmethod
     def _over_preset(cls, given: Any) -> Any:
@@ -330,3 +376,23 @@ def changed(settings: Settings, **sections: dict[str, Any]) -> Settings:
         section: Section = getattr(settings, name)
         updates[name] = section.model_validate({**section.model_dump(exclude_unset=True), **keys})
     return settings.model_copy(update=updates)
+
+
+def each_measure(settings: Settings) -> dict[str, Settings]:
+    """Each measure's settings. All but speed get a group, a state and an output of their own."""
+    kafka, state, found = settings.kafka, settings.state, {}
+    for name in settings.input.wanted:
+        found[name] = changed(settings, input={"measure": name})
+        if name != SPEED:
+            own = {"group_id": f"{kafka.group_id}.{name}", "output_topic": getattr(kafka, f"{name}_topic")}
+            stores = {"directory": state.directory / name, "topic": state.topic and f"{state.topic}.{name}"}
+            output = {"subject": settings.output.subject and f"{settings.output.subject}.{name}"}
+            found[name] = changed(
+                found[name], kafka=own | {"notices_topic": kafka.notices}, state=stores, output=output
+            )
+    outputs = [one.kafka.output_topic for one in found.values()]
+    if len(set(outputs)) < len(outputs):
+        raise SettingsError(
+            "Each measure needs an output topic of its own. See flow_topic and occupancy_topic under [kafka]."
+        )
+    return found

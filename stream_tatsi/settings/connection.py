@@ -29,6 +29,10 @@ class KafkaSettings(Section):
     """Readings, keyed by sensor."""
     output_topic: Topic = "speed.imputed"
     """Estimates, keyed by sensor."""
+    flow_topic: Topic = "flow.imputed"
+    """The same for [flows](measures.md)."""
+    occupancy_topic: Topic = "occupancy.imputed"
+    """And for occupancies."""
     dead_letter_topic: Topic = "speed.rejected"
     """Messages that could not be used, with the reason."""
     notices_topic: Topic | None = None
@@ -38,7 +42,7 @@ class KafkaSettings(Section):
     delivery: Annotated[Literal["at_least_once", "exactly_once"], Lower] = "at_least_once"
     """`at_least_once`, or [`exactly_once`](messages.md#exactly-once) for consumers that read only what is committed."""
     create_topics: bool = False
-    """Create the three topics above when they are missing."""
+    """Create the topics for input, output and dead letters when they are missing."""
     partitions: Count = Field(3, ge=1, le=10_000)
     """Partitions of a topic that is created."""
     replication_factor: Count | None = Field(None, ge=1, le=32)
@@ -97,6 +101,13 @@ class KafkaSettings(Section):
     """For `AWS_MSK_IAM`: the cluster's region. Credentials are found as AWS's own tools find them."""
     client: Annotated[dict[str, int | str], BeforeValidator(client_options.checked)] = Field({})
     """[Other options](security.md#other-client-options) for the Kafka client, such as `max_request_size`."""
+
+    def group_topic(self, ending: str) -> str:
+        return re.sub(r"[^A-Za-z0-9._-]", "_", self.group_id) + ending
+
+    @property
+    def notices(self) -> str:
+        return self.notices_topic or self.group_topic(".notices")
 
     @property
     def uses_tokens(self) -> bool:

@@ -78,6 +78,11 @@ def _values(value: Any) -> Any:
     )
 
 
+def _words(value: Any) -> Any:
+    """A list, or its words in one text."""
+    return re.findall(r"\w+", value) if isinstance(value, str) else value
+
+
 def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number")
@@ -131,5 +136,6 @@ Conditions = Annotated[list[str], NoDecode, BeforeValidator(_listed)]
 Values = Annotated[list[str], NoDecode, BeforeValidator(_values)]
 Unit = Annotated[Literal["km/h", "mph"], BeforeValidator(_unit)]
 Lower = BeforeValidator(word)
+Several = BeforeValidator(_words)
 Upper = BeforeValidator(_capitals)
 Format = Annotated[Literal["json", "avro", "protobuf", "json_schema"], Lower]

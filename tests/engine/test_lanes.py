@@ -45,7 +45,7 @@ def test_however_late_or_often_lanes_come_the_cell_ends_as_their_weighted_mean(r
                 imputer.observe(["a"], [MONDAY + second], [speed], [count], [lane])
         if arrival in floods:  # as the daemon does when too many late readings wait
             engine = imputer._engine
-            published.append(engine.settle_late().named(engine.roster.ids, engine.grid))
+            published.append(engine.named(engine.settle_late()))
         imputer = pickle.loads(pickle.dumps(imputer)) if arrival == 2 else imputer
         published.append(imputer.advance(MONDAY + 300 * (arrival + 1)))
     total, vehicles = (sum(speed**power * count for speed, count, _ in readings.values()) for power in (1, 0))

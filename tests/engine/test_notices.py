@@ -35,7 +35,7 @@ class Run:
             engine.observe(feed.readings(slice(*feed.times.searchsorted([ms(hour), ms(hour + 0.5)]))))
             engine = reloaded(engine) if reload and hour >= 90 else engine
             while engine.is_behind(ms(hour + 0.5)):
-                frames.append(as_frame(engine.advance(ms(hour + 0.5)), engine.roster.ids, engine.grid))
+                frames.append(as_frame(engine.advance(ms(hour + 0.5)), engine.roster.ids, engine.grid, engine.measure))
         assert not engine.refits.counts["failed"]
         self.engine, self.values = engine, with_hours(pl.concat(frames))
         assert self.values.n_unique(["sensor_id", "hour", "revision"]) == len(self.values)
@@ -58,7 +58,7 @@ def last_of(values, sensor, start=0, until=1e6):
 
 
 def table_of(values, feed):
-    return with_hours(pl.concat(as_frame(batch, ids, feed.grid) for batch, ids in values(feed)))
+    return with_hours(pl.concat(as_frame(batch, ids, feed.grid, feed.settings.measure) for batch, ids in values(feed)))
 
 
 def error(values, sensor=ONE):

@@ -74,7 +74,7 @@ def test_changed_settings_carry_the_data_over(feed, change):
     engine = reloaded(engine)
     np.testing.assert_array_equal(engine.window.days[engine.window.today].speeds, today)
     engine.observe(feed.only(~middle).readings(slice(None)))
-    values = engine.advance(int(feed.times[-1])).named(engine.roster.ids, engine.grid)
+    values = engine.named(engine.advance(int(feed.times[-1])))
     assert engine.refits.counts["adopted"] and not engine.refits.counts["failed"]
     assert "recent" not in values.method and np.isfinite(values.speed).all()
     assert engine.model.fitted.factors.sensor.shape[1] == engine.settings.model.rank

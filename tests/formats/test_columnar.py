@@ -12,6 +12,10 @@ from stream_tatsi.formats.messages.decoder import MAX_REJECTIONS, Decoder
 from stream_tatsi.settings import Settings
 
 RULES = [{}, {"count_field": "n", "lane_field": "l"}, {"speed_field": "n", "max_message_bytes": 300}]
+RULES += [{"measure": "flow", "occupancy_field": "n"}, {"measure": "occupancy", "occupancy_field": "speed"}]
+RULES += [
+    {"measure": "flow", "flow_field": "n", "flow_unit": "veh/h", "occupancy_field": "speed", "measures": "speed,flow"}
+]
 REPEATED_HOUR, SECOND_PASS = "2018-11-04 01:30:00", 1_541_313_000_000
 ODD = st.sampled_from([None, True, [], {}, "", " ", "x" * 300, "1e999", 10**400, -1, 0, 1e18, 2**70])
 NUMBERS = st.integers(0, 200) | st.floats(0, 200) | st.sampled_from(["41,6", " 7"])
@@ -20,6 +24,7 @@ SOUND = {"sensor_id": st.sampled_from(["a", " a ", "ü", 1, "1"]), "timestamp": 
 SOUND |= {"l": st.sampled_from([1, "2", "left"])}
 EXTRAS = {"Speed": NUMBERS, "N": NUMBERS, "lanes": st.just([{"speed": 5}, {"speed": "?"}, {"speed": 6, "count": 2}])}
 EXTRAS |= {"replace": st.sampled_from([True, False, 1, 1.0, 0, "true", "no", None, [True]])}
+EXTRAS |= {"flow": NUMBERS | ODD, "count": NUMBERS | ODD, "stream_tatsi": st.just(1)}
 SPOILED = st.fixed_dictionaries({}, optional={name: kind | ODD | st.floats() for name, kind in SOUND.items()} | EXTRAS)
 ITEMS = st.builds(lambda sound, spoiled: sound | spoiled, st.fixed_dictionaries(SOUND), st.just({}) | SPOILED)
 TEXTS = (ITEMS | st.lists(ITEMS | SPOILED, max_size=4) | st.lists(ITEMS | ODD, max_size=3)).map(json.dumps)

@@ -36,6 +36,7 @@ class History:
             },
             time={"slot": f"{self._slot}s", "grace": f"{self._slot // 5}s", "idle_after": "4s"},
             sensors={"stuck_after": "0s", "screen_spikes": False},
+            input={"measure": "flow", "interval": f"{self._slot // 3}s", "max_flow": 10**5} if seed % 7 == 2 else {},
             output={"include_observed": chance.random() < 0.3},
             model={"refit_allowance": "1s"},
             state={"in_kafka": chance.random() < 0.75, "checkpoint_every": chance.choice(["2s", "15s", "60s"])},

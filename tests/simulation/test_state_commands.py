@@ -32,7 +32,8 @@ def restore(world, path, speeds=None, **options):
     def work(*beside):
         with backup_in(path) as saved, replacement(*beside) as planned:
             plan = planned.plan_restore(saved, speeds)
-            planned.carry_out()
+            with planned.prepared() as carry_out:
+                carry_out()
         return "\n".join(plan)
 
     return world.command(work, **options)
@@ -42,7 +43,8 @@ def reset(world, reread=False, **options):
     def work(*beside):
         with replacement(*beside) as planned:
             plan = planned.plan_reset(reread)
-            planned.carry_out()
+            with planned.prepared() as carry_out:
+                carry_out()
         return "\n".join(plan)
 
     return world.command(work, **options)
@@ -272,7 +274,8 @@ def test_a_restore_that_is_killed_half_way_contradicts_nothing(tmp_path, steps):
             with backup_in(tmp_path / "b.zip") as saved, replacement(settings, kafka, process) as planned:
                 planned.plan_restore(saved, None)
                 process.steps_left = steps - 19
-                planned.carry_out()
+                with planned.prepared() as carry_out:
+                    carry_out()
 
         world.begin(work)
         world.run(30)

@@ -154,13 +154,15 @@ class World(ExitStack):
         return self.command(work, None)
 
     def correct(self, partition, sensor, seconds, speed):
-        value = {"sensor_id": sensor, "timestamp": MONDAY + seconds, "speed": speed, "replace": True}
+        value = {"sensor_id": sensor, "timestamp": MONDAY + seconds, self.settings.input.chosen: speed, "replace": True}
         self.cluster.append(INPUT, partition, None, json.dumps(value).encode())
         self.promises.corrected(sensor, MONDAY + seconds, speed)
 
     def send(self, partition, sensor, seconds, speed, stamped=None, sound=True):
         """`stamped` is the record's own time, when it is not the wall clock's."""
-        value = json.dumps({"sensor_id": sensor, "timestamp": MONDAY + seconds, "speed": speed}).encode()
+        value = json.dumps(
+            {"sensor_id": sensor, "timestamp": MONDAY + seconds, self.settings.input.chosen: speed}
+        ).encode()
         if self.in_xml:
             value = datex.document(datex.site(sensor, datex.speed(speed), time=MONDAY + seconds)).encode()
         self.cluster.append(INPUT, partition, None, value, stamped and int((MONDAY + stamped) * 1000))

@@ -18,6 +18,10 @@ def flow(rate, error=None, before=""):
     return _value("TrafficFlow", "vehicleFlow", f"<vehicleFlowRate>{rate}</vehicleFlowRate>", error, before)
 
 
+def occupancy(percent):
+    return _value("TrafficConcentration", "occupancy", f"<percentage>{percent}</percentage>", None, "")
+
+
 def site(name, *values, time=TIME):
     inner = (
         f'<measuredValue index="{n}"><measuredValue>{one}</measuredValue></measuredValue>'

@@ -10,6 +10,7 @@ import numpy as np
 class Promises:
     def __init__(self, settings):
         self._slot, self._all_readings = settings.time.slot.total_seconds(), settings.output.include_observed
+        self._measure = settings.input.chosen  # flows come in three parts
         self._once = settings.kafka.delivery == "exactly_once"
         self._readings, self._firsts, self._exempt = defaultdict(set), {}, set()
         self._values, self._contradictions = defaultdict(dict), []
@@ -43,6 +44,9 @@ class Promises:
         elif self._once and earlier is not value:
             self._contradictions.append(f"published twice: {value}")
 
+    def _is_partial(self, sensor, slot):
+        return (sensor, slot) not in self._corrections and len(self._readings[sensor, slot]) < 3
+
     def broken(self, until, since=0):
         """For the slots between these times, in seconds since the epoch."""
         found = list(self._contradictions)
@@ -63,8 +67,12 @@ class Promises:
                     continue
                 elif not readings and not (last and last["source"] == "imputed"):
                     found.append(f"gap not published: {where}")
-                elif readings and (last or self._all_readings):
-                    mean = np.mean([speed for _, speed in readings])
-                    if not last or last["source"] != "observed" or abs(last["speed"] - mean) > 0.002:
+                elif readings and (
+                    last or self._all_readings or (self._measure == "flow" and self._is_partial(sensor, slot))
+                ):
+                    mean, source, near = np.mean([speed for _, speed in readings]), "observed", 0.002
+                    if self._measure == "flow" and (sensor, slot) not in self._corrections:
+                        mean, source, near = 3 * mean, "observed" if len(readings) >= 3 else "imputed", 0.006
+                    if not last or last["source"] != source or abs(last[self._measure] - mean) > near:
                         found.append(f"reading is not the highest revision: {where} read {mean}, but has {last}")
         return found

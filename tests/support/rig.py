@@ -54,7 +54,7 @@ def undisturbed(feed, settings):
     """What the engine publishes for a feed, by (sensor, timestamp, revision)."""
     engine, values = Engine(settings), {}
     for batch in run_through(engine, replace(feed, settings=settings), lambda share: None):
-        for _, text in output_messages(batch.named(engine.roster.ids, engine.grid)):
+        for _, text in output_messages(engine.named(batch)):
             value = json.loads(text)
             values[value["sensor_id"], value["timestamp"], value["revision"]] = value
     return values

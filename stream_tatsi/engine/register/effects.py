@@ -32,7 +32,7 @@ def _keys(rows: Ints, slots: Ints | int) -> Ints:
     return np.asarray((rows << _SLOT_BITS) + np.maximum(slots, 0))
 
 
-class _Spans:
+class Spans:
     def __init__(self, spans: list[Span]) -> None:
         self.all = spans
         self.table = np.array(spans, np.int64).reshape(-1, 3)
@@ -92,8 +92,8 @@ class Effects:
             self.renames += [(old, new, slot) for old, new in pairs if new is not None]
         self._renamed = sorted(learners)
         self.learners, self.owners = _Turns(learners), _Turns(owners)  # from a row to the model's, and back
-        self.ignored, self._retired = _Spans(spans[Action.IGNORE]), _Spans(spans[Action.RETIRE])
-        self.works = _Spans(self._as_learned(spans[Action.WORKS]))
+        self.ignored, self._retired = Spans(spans[Action.IGNORE]), Spans(spans[Action.RETIRE])
+        self.works = Spans(self._as_learned(spans[Action.WORKS]))
 
     def _as_learned(self, spans: list[Span]) -> list[Span]:
         return [part for span in spans for part in self.learners.within(*span) if part[0] != NOBODY]

@@ -16,6 +16,7 @@ from stream_tatsi.model import relearning
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.live import Cells, LiveModel
 from stream_tatsi.numerics.arrays import NEVER, Bools, Floats, Ints, State
+from stream_tatsi.settings.measures import MOST_VEHICLES
 
 _LARGE_CORRECTION = 0.15  # of the old speed. An hour's worth of them is a stretch
 _DAYS_WITHOUT_WORKS = (
@@ -106,7 +107,8 @@ class Registrar:
         roster, rows = self._roster, np.arange(len(self._roster))
         believed = self._model.last_reading[self.effects.learners(rows, slot)]
         wanted = ~self.effects.stopped(rows, slot) & ~roster.moved
-        by_road = wanted & self._model.roads.places.known(len(rows)) & (believed < slot - roster.retirement)
+        is_unknown = (believed < slot - roster.retirement) | self._screen.never_counted
+        by_road = wanted & self._model.roads.places.known(len(rows)) & is_unknown
         return wanted & roster.active & (believed != NEVER) & ~by_road, by_road
 
     def silent_since(self, rows: Ints, slot: int) -> Ints:
@@ -161,7 +163,10 @@ class Registrar:
         self._roster.enrol([sensor])
         if (row := self._roster.rows.get(sensor)) is not None:
             kept = (
-                (slots >= self._window.oldest_slot(open_slot)) & (slots < open_slot) & (speeds >= 0) & (speeds <= 1000)
+                (slots >= self._window.oldest_slot(open_slot))
+                & (slots < open_slot)
+                & (speeds >= 0)
+                & (speeds <= MOST_VEHICLES)
             )
             cells = Stored(speeds[kept], *np.zeros((2, int(kept.sum())), np.uint16))
             self._window.write(np.full(len(cells.speeds), row), slots[kept], cells, len(self._roster))
@@ -174,7 +179,7 @@ class Registrar:
         cells = Observations(rows, slots, self._window.speeds(rows, slots))
         cells = cells.pick(~np.isnan(cells.speeds) & ~self.effects.ignored.cover(rows, slots))
         self._roster.hear(cells.rows, cells.slots, no := np.zeros(len(cells.rows), np.bool_), -NEVER)
-        self._ledger.propose_readings(Late(cells, cells.speeds, no), now)
+        self._ledger.propose_readings(Late(cells, cells.speeds, no, self._window.read(*cells[:2]).shares), now)
 
     def relearn(self, learners: Ints, slot: int) -> None:
         """Tell the model again what it may believe of these, and revise their recent gaps."""

@@ -8,14 +8,15 @@ from stream_tatsi.numerics.arrays import Array, Floats, Record
 from stream_tatsi.numerics.compiled import inner, kernel
 from stream_tatsi.numerics.median import median
 
-SOUND, STUCK, SPIKE, NOISY = range(4)
-REASONS = {STUCK: "stuck", SPIKE: "spike", NOISY: "noisy"}
+SOUND, STUCK, SPIKE, NOISY, INCOMPLETE = range(5)
+REASONS = {STUCK: "stuck", SPIKE: "spike", NOISY: "noisy", INCOMPLETE: "incomplete"}
 
 # A record of zeros is a sensor that has sent nothing. Every `_at`, `_from`, `_to` and `_after` is a slot.
 SENSOR = np.dtype([
     ("raw", "f8"), ("raw_at", "i8"),  # its last speed, believed or not
     ("run", "i8"), ("run_from", "i8"),  # the equal speeds that end there
     ("run_after", "i8"),  # the last other speed before them
+    ("daylight", "f8"),  # the hours of that run that lie in the daytime
     ("overdue", "f8"),  # the hours of that run in which it usually moves
     ("low", "f8"), ("high", "f8"), ("band_from", "i8"),  # the narrow band that its speeds have kept to, and since when
     ("band_overdue", "f8"), ("dithers", "?"),  # as `overdue`; whether that makes it stuck
@@ -59,6 +60,7 @@ class Checks(NamedTuple):
     noise: bool
     hours: float  # in a slot
     ten: float
+    zeros: bool  # whether they can be a fault
 
 
 class Memory(NamedTuple):

@@ -8,7 +8,7 @@ from stream_tatsi.engine.screening import records as r
 from stream_tatsi.engine.screening.noise import follow_noise, is_noisy
 from stream_tatsi.engine.screening.records import NOISY, SOUND, SPIKE, STUCK, Checks, Memory, look_at_crowd
 from stream_tatsi.engine.screening.spikes import TALLY_SHAPE, is_spike
-from stream_tatsi.engine.screening.stuck import flickers, follow_band, follow_run, is_stuck, joins_stuck_run
+from stream_tatsi.engine.screening.stuck import daylight, flickers, follow_band, follow_run, is_stuck, joins_stuck_run
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.pretended import Observations
@@ -16,6 +16,7 @@ from stream_tatsi.model.network.profiles import is_weekend
 from stream_tatsi.numerics.arrays import (
     NEVER,
     Array,
+    Bools,
     Floats,
     Ints,
     Record,
@@ -120,6 +121,7 @@ def _judge_all(
             elif record.noisy_from <= slot <= record.noisy_to and slot:
                 verdicts[n] = NOISY
         if verdicts[n] == SOUND:
+            judged.daylight = (speed == judged.raw) * (judged.daylight + daylight(judged, slot, periods[n], checks))
             is_behind, before = slot < record.raw_at, judged.is_stuck or judged.is_noisy
             verdicts[n] = _judge(judged, habit, memory, speed, slot, checks, learn)
             if is_behind and not before and (verdicts[n] == STUCK or verdicts[n] == NOISY):
@@ -139,7 +141,9 @@ class Screen:
     def __init__(self, settings: Settings, sensors: int = 0) -> None:
         wanted, self._grid = settings.sensors, SlotGrid(settings.time)
         stuck_slots, hours = settings.time.slots_in(wanted.stuck_after), 24 / self._grid.per_day
-        self._checks = Checks(stuck_slots, wanted.screen_spikes, wanted.screen_noise, hours, settings.input.ten_kmh)
+        measure = settings.measure
+        spikes, noise = wanted.screen_spikes and measure.is_smooth, wanted.screen_noise and measure.is_smooth
+        self._checks = Checks(stuck_slots, spikes, noise, hours, measure.ten, measure.is_demand)
         records, habits = np.zeros((sensors, 2), r.SENSOR), np.zeros((sensors, *r.HABITS_SHAPE), np.float32)
         self._memory = Memory(records, habits, np.zeros(r.CROWD_WIDTH), np.zeros(TALLY_SHAPE))
 
@@ -159,6 +163,12 @@ class Screen:
         habits[new] = habits[old]
         if not (self.records["run"][new] or self.records["is_stuck"][old] or self.records["is_noisy"][old]):
             records[new] = records[old]
+
+    @property
+    def never_counted(self) -> Bools:
+        """Detectors that are dead, and have sent nothing but zeros."""
+        records = self.records
+        return np.asarray(records["is_stuck"] & (records["raw"] == 0) & (records["run_after"] == 0))
 
     def check(self, cells: Observations, now: int, window: Window | None = None) -> Verdicts:
         """Judge cells that are in order of slot as slot `now` closes, and learn from them.

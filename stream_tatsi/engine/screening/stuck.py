@@ -1,7 +1,8 @@
 """Sensors that send one value, dither about one, or flicker between two.
 
 One value is a fault only where the sensor should have moved. It need not on a closed road, at the top speed of a feed
-that caps speeds, or on a feed so coarse that it repeats itself all the time.
+that caps speeds, or on a feed so coarse that it repeats itself all the time. Flows of zero are a fault when
+they last all day, or for some hours in which the road is never empty.
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ _CAPPED_FEED = 0.05  # the share of sensors resting at their top speeds that sho
 _FIRM_CAP, _MOST_SUPPORT = 3, 100
 _REMEMBERED = 2000  # readings
 _FEWEST_SWITCHES = 6
+_DAYTIME = 3, 10  # periods, so 6:00 to 20:00
+_DEAD_HOURS, _ZEROS_PATIENCE = 12.0, 1.5  # of daytime without a vehicle, on any road; and as `_PATIENCE`
 _BAND, _PAIR = 0.04, 0.17  # a share of the speed; or for just two values, a mile an hour in tens of km/h
 _BAND_PATIENCE = 3.0  # as `_PATIENCE`. Hours with only two values count double
 
@@ -41,8 +44,11 @@ def is_stuck(record: Record, crowd: Array, last: int, checks: Checks) -> bool:
     slots = last - record.run_from
     if record.dithers:
         return True
-    if not (0 < checks.stuck_slots <= slots and record.run >= _FEWEST_READINGS and record.raw > 0):
+    if not (0 < checks.stuck_slots <= slots and record.run >= _FEWEST_READINGS):
         return False
+    if record.raw == 0:
+        is_overdue = record.overdue >= _ZEROS_PATIENCE * checks.stuck_slots * checks.hours
+        return bool(checks.zeros and (record.daylight >= _DEAD_HOURS or is_overdue))
     if record.overdue >= max(_PATIENCE * checks.stuck_slots, _FEWEST_READINGS) * checks.hours:
         return True
     if record.is_stuck and record.resolution:  # one that has never moved may yet turn out to be at a cap
@@ -55,6 +61,13 @@ def is_stuck(record: Record, crowd: Array, last: int, checks: Checks) -> bool:
     repeats = (record.repeats + 10 * others) / (record.readings + 10)
     # Repeats come in spells, so each makes the next likelier than their share says.
     return bool(repeats < _COARSE and -0.5 * np.log(repeats) * record.run >= _SURPRISE)
+
+
+@inner
+def daylight(record: Record, slot: int, period: int, checks: Checks) -> float:
+    """The hours of daytime that the next reading stands for."""
+    is_day = _DAYTIME[0] <= period % r.PERIODS_A_DAY < _DAYTIME[1]
+    return hours_since(record, slot, checks) if checks.zeros and is_day else 0.0
 
 
 @inner

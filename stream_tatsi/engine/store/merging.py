@@ -13,12 +13,12 @@ import numpy as np
 
 from stream_tatsi.engine.readings import Filed, Readings, unweighted
 from stream_tatsi.engine.store.packing import packed, unpacked
-from stream_tatsi.engine.store.window import CORRECTED, MERGED, SCREENED, Stored, Window, cell_keys, key_cells
+from stream_tatsi.engine.store.window import CORRECTED, MERGED, SCREENED, WHOLE, Stored, Window, cell_keys, key_cells
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, check_indices, frozen, shaped
 from stream_tatsi.numerics.compiled import light_kernel
 
-_TICKS = 65_535  # in a slot, counted from 1; 0 is a tick that is not known
+TICKS = 65_535  # in a slot, counted from 1; 0 is a tick that is not known
 _SIXTEENTH = 12  # bits to shift a tick by
 _PACKED_FROM = 100_000  # readings kept at one slot
 
@@ -54,6 +54,7 @@ class Merged(NamedTuple):
     parts: Parts  # all the readings of these cells
     summarised: Bools  # cells whose earlier readings were known only by their mean
     corrected: Bools
+    shares: Array  # of each that was observed; see lanes.py
     repeats: int
     conflicts: int  # readings that differ from another of the same sensor, lane and time
     superseded: int  # readings for cells that have been corrected, or were screened too long ago to judge again
@@ -104,7 +105,7 @@ def _add_up(parts: Parts, order: Ints, old: int, out: _Means) -> int:
 
 def parts_of(grid: SlotGrid, rows: Ints, readings: Readings) -> Parts:
     slots, within = np.divmod(readings.times - grid.origin, grid.slot_ms)
-    ticks = (1 + within * _TICKS // grid.slot_ms).astype(np.uint16)
+    ticks = (1 + within * TICKS // grid.slot_ms).astype(np.uint16)
     return Parts(cell_keys(rows, slots), ticks, readings.speeds, readings.counts, readings.lanes)
 
 
@@ -170,7 +171,17 @@ def merge(
     inexact = np.zeros(len(keys), np.bool_) if summarised is None else np.isin(keys, summarised)
     repeats = len(new.keys) - int(added.sum())
     cells = *key_cells(keys), speeds, added, totals, several, stamps
-    return Merged(*cells, owners, parts, inexact, np.zeros(len(keys), np.bool_), repeats, conflicts, 0)
+    return Merged(
+        *cells,
+        owners,
+        parts,
+        inexact,
+        np.zeros(len(keys), np.bool_),
+        np.full(len(keys), WHOLE, np.uint16),
+        repeats,
+        conflicts,
+        0,
+    )
 
 
 def _runs(starts: Ints, ends: Ints) -> Ints:
@@ -202,7 +213,9 @@ class _Kept(NamedTuple):
 class Merger:
     """Merges readings with whatever their cells already hold."""
 
-    def __init__(self, grid: SlotGrid, window: Window, lifetime: int, last_wins: bool) -> None:
+    def __init__(self, grid: SlotGrid, window: Window, lifetime: int, last_wins: bool, summarises: bool = True) -> None:
+        """Unless it `summarises`, a cell whose readings are no longer kept takes no more: it could not tell repeats."""
+        self._summarises = summarises
         self._grid, self._window, self._lifetime, self._last_wins = grid, window, lifetime, last_wins
         self._kept: dict[int, _Kept] = {}  # by the slot that closed, oldest first
 
@@ -235,7 +248,8 @@ class Merger:
         stored.speeds[is_closed], stored.marks[is_closed] = np.nan, 0
         earlier, is_kept = self._kept_readings(keys, (stored.marks & (MERGED | SCREENED)) > 0)
         believed, several = ~np.isnan(stored.speeds) & ~is_kept, (stored.marks & MERGED) > 0
-        lone, summarised = believed & ~several, believed & several
+        lone, summarised = believed & ~several, believed & several & self._summarises
+        is_closed |= believed & several & ~summarised
         earlier.append(Parts(keys, stored.stamps, stored.speeds, *unweighted(len(keys))).pick(lone))
         usual_counts = (np.bincount(cell, new.counts) / np.bincount(cell)).astype(np.float32)
         earlier.append(_stand_ins(keys, stored, usual_counts, summarised))

@@ -12,8 +12,10 @@ from stream_tatsi.engine.store.day import Day, check_width
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints, State, frozen, state_of
 
-# A cell's mark: how often it has been published, and whether it was corrected, has several readings or was screened.
-PUBLISHED, CORRECTED, MERGED, SCREENED = 0x07FF, 0x2000, 0x4000, 0x8000
+# A cell's mark: how often it has been published, and whether it was completed or corrected, has several readings or
+# was screened. A completed cell's stamp is the share of it that was observed.
+PUBLISHED, PARTIAL, CORRECTED, MERGED, SCREENED = 0x07FF, 0x1000, 0x2000, 0x4000, 0x8000
+WHOLE = 1000  # shares are in thousandths
 _ROW_BITS = 20  # more than `sensors.max_count` allows
 
 
@@ -33,6 +35,10 @@ class Stored(NamedTuple):
     speeds: Floats
     marks: Array
     stamps: Array
+
+    @property
+    def shares(self) -> Array:
+        return np.where(self.marks & PARTIAL, self.stamps, WHOLE)
 
 
 class Window:

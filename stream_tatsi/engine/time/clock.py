@@ -188,7 +188,7 @@ class PartitionClock:
         self._reset(time)
         self._clock["began"] = time
         # Everyone who is about to report votes for the start, so that the very first to speak is not the bulk.
-        first = first.pick((first.times >= time - self._limits.step) & (first.speeds > 0))
+        first = first.pick((first.times >= time - self._limits.step) & (first.speeds > self._limits.no_reading))
         first = first.pick(np.sort(np.unique(first.ids.astype(str), return_index=True)[1])[: self._limits.most_sensors])
         rows = self._locate(first.ids)
         table = self._table
@@ -275,7 +275,9 @@ class PartitionClock:
     def _count(self, readings: Deliveries) -> list[Sorted]:
         size, clock, parts = len(readings), self._clock, list[Sorted]()
         rows = self._locate(readings.ids)
-        ballots = Ballots(rows, readings.times, readings.record_times, readings.speeds > 0, readings.replaces)
+        ballots = Ballots(
+            rows, readings.times, readings.record_times, readings.speeds > self._limits.no_reading, readings.replaces
+        )
         out, done = Count(np.empty(size, np.uint8), np.empty(size, np.int64), np.empty(size, np.int64)), 0
         while done < size and not clock["proposal"]:
             first, moves = done, clock["moves"]

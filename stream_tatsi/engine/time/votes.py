@@ -16,6 +16,7 @@ from stream_tatsi.numerics.arrays import Array, Bools, Ints, Record
 from stream_tatsi.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.numerics.median import median
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import Combining
 
 USE, HOLD, REJECT, USE_AND_KEEP = range(4)  # the last: late for now, but wanted again if time goes back
 REPEAT = -1  # in place of a delay
@@ -93,13 +94,15 @@ class Limits(NamedTuple):
     far: int  # further than this is a leap, which the whole shard must agree on
     expiry: int  # of a vote
     most_sensors: int
+    no_reading: float  # values up to this are none
 
     @classmethod
     def of(cls, settings: Settings, grid: SlotGrid) -> "Limits":
         slot, grace = grid.slot_ms, settings.time.grace // MILLISECOND
         step = max(settings.time.max_jump // MILLISECOND, 2 * slot + grace)
         far, expiry = max(6 * _HOUR, step), max(3 * _HOUR, 3 * step)
-        return cls(slot, grid.origin, grace, max(grace // 2, 5000), step, far, expiry, settings.sensors.max_count)
+        none = 0.0 if settings.measure.combining == Combining.BY_VEHICLES else -0.5
+        return cls(slot, grid.origin, grace, max(grace // 2, 5000), step, far, expiry, settings.sensors.max_count, none)
 
 
 class Ballots(NamedTuple):

@@ -4,7 +4,9 @@ import re
 import unicodedata
 from functools import lru_cache
 
-SENSOR, TIME, DATE, SPEED = "sensor", "time", "date", "speed"
+from stream_tatsi.settings.measures import FLOW, OCCUPANCY, SPEED
+
+SENSOR, TIME, DATE = "sensor", "time", "date"
 YEAR, MONTH, DAY, HOUR, MINUTE, SECOND, SLOT = "year", "month", "day", "hour", "minute", "second", "slot"
 LANE, DIRECTION, ROW, OBSERVED = "lane", "direction", "row", "observed"
 
@@ -22,6 +24,9 @@ _PATTERNS = {
     SPEED: r"(?:avg|average|mean|current|median|traffic|vehicle|measured|observed)?"
     r"(?:speed|spd|velocity|geschwindigkeit|vitesse|velocidad)(?:avg|average|mean|value)?"
     r"(?:in)?(?:mph|kmh|kph|kmph)?|(?:avg|mean|v)?(?:mph|kmh|kph)",
+    FLOW: r"(?:total|traffic|vehicle|veh)?(?:flow|volume|vol|count|vehicles)(?:rate)?"
+    r"(?:vph|veh(?:per)?(?:h|hr|hour))?|vph",
+    OCCUPANCY: r"(?:avg|average|mean)?(?:occupancy|occ)(?:pct|percent)?",
     YEAR: "year|yr|yyyy|jahr|annee|ano|anno|jaar|vuosi|年",
     MONTH: "month|mon|mo|m|monat|mois|mes|mese|maand|kuukausi|月",
     DAY: rf"(?:day|date){_NUMBERED}|dayofmonth|dd|d|tag|jour|dia|giorno|dag|paiva|日",
@@ -36,7 +41,7 @@ _PATTERNS = {
     ROW: rf"|index|unnamed0|indexlevel0|(?:row|record|object|serial){_NUMBERED}|id|fid|oid|no|nr|key|pk",
     OBSERVED: "(?:pct|percent)?observed(?:pct|percent)?",
 }
-_CONTRACT = {SENSOR: "sensorid", TIME: "timestamp", SPEED: "speed"}
+_CONTRACT = {SENSOR: "sensorid", TIME: "timestamp", SPEED: "speed", FLOW: "flow", OCCUPANCY: "occupancy"}
 
 # Words within names.
 _SPEED_WORDS = re.compile(
@@ -51,9 +56,10 @@ _COUNT_WORDS = re.compile(
     r"\b(?:flows?|volumes?|vol|counts?|vehicles|veh|vph|anzahl|debit|intensidad|intensiteit|flusso|antal)\b"
     r"|verkehrsstarke|流量|交通量|교통량"
 )
+_OCCUPANCY_WORDS = re.compile(r"\b(?:occupancy|occ|belegung|ocupacion|occupation)\b|占有率")
 _OTHER_MEASURES = re.compile(
-    r"\b(?:occupancy|occ|belegung|ocupacion|density|headway|travel ?time|duration|delay|length|distance|observed"
-    r"|samples|points|vmt|vht|temperature|temp|quality|confidence|status)\b|%|占有率"
+    r"\b(?:density|headway|travel ?time|duration|delay|length|distance|observed"
+    r"|samples|points|vmt|vht|temperature|temp|quality|confidence|status)\b|%"
 )
 _PLACE_WORDS = re.compile(r"\b(?:lat|latitude|lon|lng|longitude)\b")
 _ID_WORDS = re.compile(rf"\b(?:id|code|key|name|no|nr|number|det|detid|{_THINGS}|messstelle|detektor|capteur)\b")
@@ -88,21 +94,31 @@ def matches(role: str, header: list[str]) -> list[int]:
     return own or [at for at, name in enumerate(header) if is_a(role, name)]
 
 
-def mentions_speed(name: str) -> bool:
+def _mentions_speed(name: str) -> bool:
     """A measured speed, and not a limit, a percentile or a spread."""
     words = _words(name)
     unqualified = re.sub(r"\b\d+ ?min\b", "", words)
     return bool(_SPEED_WORDS.search(words)) and not _NOT_THE_MEAN.search(unqualified) and not _COUNT_WORDS.search(words)
 
 
-def mentions_count(name: str) -> bool:
-    return bool(_COUNT_WORDS.search(_words(name))) and "free flow" not in _words(name)
+def mentions(measure: str, name: str) -> bool:
+    if measure == FLOW:
+        return bool(_COUNT_WORDS.search(_words(name))) and "free flow" not in _words(name)
+    return _mentions_speed(name) if measure == SPEED else bool(_OCCUPANCY_WORDS.search(_words(name)))
 
 
-def is_another_measure(name: str, but_place: bool = False) -> bool:
+def is_hourly(name: str) -> bool:
+    """
+    >>> is_hourly("Flow (veh/h)"), is_hourly("flow_vph"), is_hourly("Flow (Veh/5 Minutes)")
+    (True, True, False)
+    """
+    return bool(re.search(r"\b(?:vph|(?:veh|vehicles|kfz|vtg) (?:per )?(?:h|hr|hour|u))\b", _words(name)))
+
+
+def is_another_measure(name: str, measure: str = SPEED, but_place: bool = False) -> bool:
     """A latitude is no speed, but it can tell sensors apart."""
-    kinds = (_SPEED_WORDS, _COUNT_WORDS, _OTHER_MEASURES, *[_PLACE_WORDS] * (not but_place))
-    return not mentions_speed(name) and any(kind.search(_words(name)) for kind in kinds)
+    kinds = (_SPEED_WORDS, _COUNT_WORDS, _OCCUPANCY_WORDS, _OTHER_MEASURES, *[_PLACE_WORDS] * (not but_place))
+    return not mentions(measure, name) and any(kind.search(_words(name)) for kind in kinds)
 
 
 def mentions_id(name: str) -> bool:

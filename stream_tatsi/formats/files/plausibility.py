@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from stream_tatsi.engine.readings import are_rates
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.columns.sample import listed
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.files.summary import NOT_A_NUMBER, TOO_FAST, UNREADABLE_TIME
+from stream_tatsi.formats.files.summary import NOT_A_NUMBER, TOO_FAST, TOO_HIGH, UNREADABLE_TIME
+from stream_tatsi.formats.measures import one_of
 from stream_tatsi.formats.time_text import DAY_MS
+from stream_tatsi.settings.measures import FLOW, SPEED
 
 _LOOKED_AT = 500_000  # readings
 _HOUR_MS = 3_600_000
@@ -117,7 +120,8 @@ def _check_values(feed: Feed, guesses: Guesses) -> None:
     summary, rules = feed.summary, feed.settings.input
     remedies = {
         TOO_FAST: "Check --speed-column (or --feature) and --unit",
-        NOT_A_NUMBER: "Check --speed-column",
+        TOO_HIGH: f"Check --{rules.chosen}-column (or --feature) and --{rules.chosen}-unit",
+        NOT_A_NUMBER.format(one_of(rules.chosen)): f"Check --{rules.chosen}-column",
         UNREADABLE_TIME: "Check --time-column, or give --time-format",
     }
     for reason, count in summary.skipped.items():
@@ -125,12 +129,34 @@ def _check_values(feed: Feed, guesses: Guesses) -> None:
             if reason.startswith(opening) and count > 0.2 * (count + len(feed)):
                 summary.warn(f"{count:,} rows were skipped, {reason.partition(' (')[0]}. {remedy}.")
     part = feed.only(slice(None, None, len(feed) // _LOOKED_AT + 1))
-    remedy = "Name the speeds with --speed-column, or with --feature in a tensor"
+    if rules.chosen == SPEED:
+        _check_speeds(part, guesses)
+    elif rules.chosen == FLOW and "flow_unit" not in rules.model_fields_set:
+        _check_flows(part)
+
+
+def _check_flows(part: Feed) -> None:
+    flows = np.unique(part.speeds if part.counts is None else part.speeds[~are_rates(part.counts)])
+    if (
+        len(flows) >= 8
+        and not (flows % 1).any()
+        and (step := np.gcd.reduce(flows.astype(np.int64))) > 3
+        and not 3600 % step
+    ):
+        part.summary.warn(
+            f"Every flow is a multiple of {step}, as vehicles an hour are. If so, give --flow-unit veh/h. "
+            "--flow-unit vehicles says that all is well."
+        )
+
+
+def _check_speeds(part: Feed, guesses: Guesses) -> None:
+    summary, rules, ids = part.summary, part.settings.input, part.ids
+    remedy = "Name the speeds with --speed-column, or with --feature in a tensor. For counts, give --measure flow"
     if np.quantile(part.speeds, 0.9) < 0.3 * rules.ten_kmh:
         summary.warn(f"Nine values in ten are under {np.quantile(part.speeds, 0.9):.2g}, so hardly speeds. {remedy}.")
     elif guesses.speeds:
-        each = range(len(feed.ids)) if len(feed.ids) <= _FEW_SENSORS else ()
-        odd = [feed.ids[n] for n in each if _follows_demand(part.times[own := part.sensors == n], part.speeds[own])]
+        each = range(len(ids)) if len(ids) <= _FEW_SENSORS else ()
+        odd = [ids[n] for n in each if _follows_demand(part.times[own := part.sensors == n], part.speeds[own])]
         if odd or _follows_demand(part.times, part.speeds):
             whose = f" of {listed(odd)}" if odd else ""
             summary.warn(f"The values{whose} fall very low for hours on end, as vehicle counts do at night. {remedy}.")

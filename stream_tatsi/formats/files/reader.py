@@ -1,6 +1,6 @@
 """The one way in for data files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, timedelta
 from itertools import product
 from pathlib import Path
@@ -27,10 +27,12 @@ from stream_tatsi.formats.files.origin import Origin, origin_of
 from stream_tatsi.formats.files.rows import Gatherer, Rows
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import CHUNK_CELLS, Table, frame_table
+from stream_tatsi.formats.measures import seem_fractions
 from stream_tatsi.formats.source import field_names
 from stream_tatsi.formats.time_text import DAY_MS
 from stream_tatsi.numerics.arrays import Ints
 from stream_tatsi.settings import Settings, changed
+from stream_tatsi.settings.measures import OCCUPANCY, SPEED
 from stream_tatsi.settings.types import each, show_duration
 
 _FRAME = "the frame"
@@ -44,7 +46,11 @@ class _NothingLeftError(InputError):
 class _Reader:
     what = "history"  # is being read, if the settings may not adapt to it
 
-    def __init__(self, settings: Settings, group_column: str | None, adapt: bool, summary: Summary) -> None:
+    def __init__(
+        self, settings: Settings, group_column: str | None, adapt: bool, summary: Summary, named_only: bool = False
+    ) -> None:
+        """With `named_only`, values that nothing names are not taken for this measure."""
+        self._named_only, summary.measure = named_only, settings.input.chosen
         self._group_column, self._adapt, self._summary = group_column, adapt, summary
         self._gatherer = Gatherer(settings, self._summary)
         self._written_zone: str | None = None
@@ -89,7 +95,8 @@ class _Reader:
             frame = open_frame(path, files.variable) if kind == "hdf5" else None
             self._add_tensor(path, frame or open_tensor(path, kind, self.settings))
             return
-        given = [name for names in (files.sensor_column, files.time_column, files.speed_column) for name in each(names)]
+        columns = files.sensor_column, files.time_column, files.speed_column, files.flow_column, files.occupancy_column
+        given = [name for names in columns for name in each(names)]
         given += [name for names in field_names(self.settings).values() for name in names]
         table = open_table(path, kind, files, given, self._summary)
         if is_matrix(table, self.settings):
@@ -114,7 +121,9 @@ class _Reader:
         if layout.sensor and table.has_header and not layout.when.rolls_over and layout.when.fixed is None:
             self.layouts[header] = layout
         self._guesses.speeds |= not layout.speeds_are_named
-        if (unit := names.unit_in(name := table.header[layout.speeds[0]])) == "m/s":
+        name, measure = table.header[layout.speeds[0]], self.settings.input.chosen
+        self._check_named(source, names.mentions(measure, name) or (layout.speeds_are_named and not layout.sensors))
+        if (unit := names.unit_in(name) if measure == SPEED else None) == "m/s":
             self._summary.warn(f"{name!r} seems to be in m/s, which --unit does not offer. Convert it to km/h first.")
         elif unit:
             self._suggest("input", "unit", unit, "as the header says")
@@ -128,7 +137,12 @@ class _Reader:
         self._gatherer.add_table(table, layout, own_id, group)
         return layout
 
+    def _check_named(self, source: object, is_named: bool) -> None:
+        if self._named_only and not is_named:
+            raise InputError(f"Nothing in {source} is called {self.settings.input.chosen}.")
+
     def _add_tensor(self, path: Path, tensor: Tensor) -> None:
+        self._check_named(path, names.is_a(self.settings.input.chosen, tensor.name))
         if self._group_column is not None:
             raise InputError(f"{path} is a tensor, so it has no column for --partition-by.")
         for section, key in (("input", "unit"), ("time", "timezone")):
@@ -144,7 +158,9 @@ class _Reader:
             slot, sensor = np.nonzero(~np.isnan(speeds))
             zeros, moments = np.zeros(len(slot), np.int32), times[first + slot] + day * DAY_MS
             local = np.full(len(slot), not tensor.in_utc)
-            self._gatherer.add(Rows(codes[sensor], zeros, moments, local, speeds[slot, sensor], zeros), {})
+            rows = Rows(codes[sensor], zeros, moments, local, speeds[slot, sensor], zeros)
+            self._gatherer.convert(rows, rows.speeds)
+            self._gatherer.add(rows, {})
 
     def _steps(self, path: Path, tensor: Tensor) -> Ints:
         """The times of a tensor's first day, on the local clock."""
@@ -207,6 +223,12 @@ class _Reader:
             rows.keep(np.argsort(rows.times, kind="stable"))
         if step := timeline.usual_step(rows.sensors, rows.times):
             self._suggest("time", "slot", step, "which is how often the sensors report")
+        interval = self.settings.input.interval
+        if step and interval and self.settings.input.chosen != SPEED and step > max(2 * interval, timedelta(minutes=1)):
+            self._summary.warn(
+                f"The sensors report every {show_duration(step)}, but input.interval is {show_duration(interval)}, so "
+                "most of each slot counts as missing. Give the --interval that holds for this file."
+            )
         if not self.settings.files.keep_strays:
             strays = np.ones(len(rows.times), np.bool_)
             strays[timeline.main_span(rows.times, self.settings.time.slot // MILLISECOND)] = False
@@ -226,39 +248,59 @@ class _Reader:
         return feed
 
 
+def _in_percent(read: Callable[[Settings], Feed], settings: Settings) -> Feed:
+    """Occupancies are read again if they turn out to be fractions."""
+    feed, rules = read(settings), settings.input
+    if rules.chosen != OCCUPANCY or "occupancy_unit" in rules.model_fields_set or not seem_fractions(feed.speeds):
+        return feed
+    feed = read(changed(settings, input={"occupancy_unit": "fraction"}))
+    feed.summary.warn("No occupancy is over 1, so they were read as fractions. Say which with --occupancy-unit.")
+    return feed
+
+
 def read_feed(
-    paths: Sequence[Path], settings: Settings, *, group_column: str | None = None, adapt: bool = True
-) -> Feed:
-    """Every usable reading in these files and folders.
+    paths: Sequence[Path], settings: Settings, *, group_column: str | None = None, adapt: bool = True,
+    named_only: bool = False,
+) -> Feed:  # fmt: skip
+    """Every usable reading in these files and folders, of the measure at hand.
 
     With `adapt`, a slot, zone or unit that the user has not set is taken from the data.
     """
     files = files_in(paths)
     if tables := [path for path in files if is_site_table(path)]:
         files = [path for path in files if path not in tables] or files
-    documents = DocumentReader(settings, tables)
-    reader = _Reader(settings, group_column, adapt, Summary(len(files) > 1))
-    for path in files:
-        with explained(path):
-            reader.add(path, documents)
-    return reader.finish()
+
+    def read(settings: Settings) -> Feed:
+        documents = DocumentReader(settings, tables)
+        reader = _Reader(settings, group_column, adapt, Summary(len(files) > 1), named_only)
+        for path in files:
+            with explained(path):
+                reader.add(path, documents)
+        return reader.finish()
+
+    return _in_percent(read, settings)
 
 
 def read_frame(frame: pl.DataFrame, settings: Settings) -> tuple[Feed, Layout]:
     """As `read_feed`, and how the frame is laid out."""
-    reader = _Reader(settings, None, adapt=True, summary=Summary())
-    layout = reader.add_frame(frame)
-    return reader.finish(), layout
+    layouts = []
+
+    def read(settings: Settings) -> Feed:
+        reader = _Reader(settings, None, adapt=True, summary=Summary())
+        layouts.append(reader.add_frame(frame))
+        return reader.finish()
+
+    return _in_percent(read, settings), layouts[-1]
 
 
 class TableSnapshots:
     """What has been found out about a source's columns holds for as long as its header stays."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._layouts = settings, dict[tuple[str, ...], Layout]()
+    def __init__(self, settings: Settings, named_only: bool) -> None:
+        self._settings, self._named_only, self._layouts = settings, named_only, dict[tuple[str, ...], Layout]()
 
     def read(self, path: Path, origin: Origin, summary: Summary) -> Readings:
-        reader = _Reader(self._settings, None, adapt=False, summary=summary)
+        reader = _Reader(self._settings, None, False, summary, self._named_only)
         reader.what, reader.layouts = "source", dict(list(self._layouts.items())[-_LAYOUTS_KEPT:])
         with explained(path):
             reader.add_file(path, origin)

@@ -94,7 +94,7 @@ def _rows(
 
 def _site_rows(path: Path, settings: Settings) -> Iterator[tuple[str, dict[str, str]]]:
     with packed.limited(path, settings.files.max_document_bytes, path) as read:
-        for count, (line, cells) in enumerate(sites.stations(Document(read))):
+        for count, (line, cells) in enumerate(sites.stations(Document(read), settings.input.wanted)):
             if count >= MOST_STATIONS:
                 raise InputError(f"has over {MOST_STATIONS:,} sites, which is the limit")
             yield f"{path} line {line}", dict.fromkeys(_STATION_COLUMNS, "") | cells

@@ -12,13 +12,15 @@ from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.columns.layout import Layout
 from stream_tatsi.formats.files.columns.when import HEADER
 from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, mapped
-from stream_tatsi.formats.files.summary import NO_VEHICLES, NOT_A_NUMBER, UNREADABLE_TIME, Summary, speed_problems
+from stream_tatsi.formats.files.summary import NO_VEHICLES, NOT_A_NUMBER, UNREADABLE_TIME, Summary, value_problems
 from stream_tatsi.formats.files.table import MISSING, Table
+from stream_tatsi.formats.measures import PARTNERS, Converter, one_of
 from stream_tatsi.formats.numbers import GROUP_MARKS, grouped, number_in
 from stream_tatsi.formats.time_text import DAY_MS
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
 from stream_tatsi.numerics.memory import give_back
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import FLOW, SPEED
 
 MAX_SENSORS = 1_000_000
 _HOUR_MS = 3_600_000
@@ -59,9 +61,18 @@ def _counts(text: pl.Series) -> Array:
         if (
             len(marked := text.filter(text.str.contains(mark, literal=True)))
             and marked.str.contains(grouped(mark)).all()
+            and not (len(marked) == (text != "").sum() and marked.str.ends_with(".000").all())
         ):
             text = text.str.replace_all(mark, "", literal=True)
     return _numbers(text.str.replace_all(r",([0-9]{3}[,.])", "${1}"))  # as in 1,200.5
+
+
+def _values(text: pl.Series, measure: str) -> Array:
+    return (
+        _counts(text)
+        if measure == FLOW
+        else _numbers(text if measure == SPEED else text.str.strip_suffix("%").str.strip_chars())
+    )
 
 
 def _joined(parts: list[pl.Series]) -> pl.Series:
@@ -131,23 +142,33 @@ class Gatherer:
         if group is not None:
             for code, at in zip(*np.unique(sensors, return_index=True), strict=True):
                 self.groups.setdefault(int(code), cells[group][int(at) % len(lines)])
-        speeds, blank = _numbers(text), self._are_missing(text)
+        measure = self.settings.input.chosen
+        speeds, blank = _values(text, measure), self._are_missing(text)
         rows = Rows(sensors, *stamps, as_speeds(speeds), spread(lines))
-        if counted:
+        unknown = self._are_missing(counted[0]) if counted else blank
+        if partner := PARTNERS.get(measure):
+            self.convert(rows, speeds, _values(counted[0], partner) if counted else None, layout.are_rates)
+        elif counted:
             rows.counts = as_counts(counts := _counts(counted[0]))
-            unknown = self._are_missing(counted[0])
             problems[NO_VEHICLES] = rows.counts == 0
             problems["with a count that is not a number"] = np.isnan(counts) & ~unknown
-        problems |= {"without a speed": blank, NOT_A_NUMBER: np.isnan(speeds)}
+        problems |= {f"without {one_of(measure)}": blank, NOT_A_NUMBER.format(one_of(measure)): np.isnan(speeds)}
         problems[UNREADABLE_TIME] = stamps.dates == UNREADABLE
         if layout.lane:
             rows.lanes = spread(mapped(_joined([cells[at] for at in layout.lane]), lane_number, pl.UInt16).to_numpy())
         if copies > 1 and not layout.sensors and not layout.times:
             rows.lanes = ((0 if rows.lanes is None else rows.lanes * copies) + places + 1).astype(np.uint16)
-            there = ~(blank & unknown if counted else blank) | (places == 0)  # most stations lack some lanes
+            there = ~(blank & unknown) | (places == 0)  # most stations lack some lanes
             rows.keep(there)
             problems = {reason: found[there] for reason, found in problems.items()}
         self.add(rows, problems)
+
+    def convert(self, rows: Rows, values: Array, partners: Array | None = None, are_rates: bool | None = None) -> None:
+        """Give the rows these flows or occupancies, in our units and with their notes."""
+        if self.settings.input.chosen in PARTNERS:
+            partners = np.full(len(values), np.nan) if partners is None else partners
+            values, notes = Converter(self.settings).convert(values, partners, are_rates)
+            rows.speeds, rows.counts = as_speeds(values), as_counts(notes) if (notes != 1).any() else None
 
     def _are_missing(self, text: pl.Series) -> Array:
         words = [word.lower() for word in self.settings.input.missing_values if number_in(word) is None]
@@ -181,7 +202,9 @@ class Gatherer:
         """Keep the rows that have none of the problems. A row is counted under its first."""
         rules = self.settings.input
         no_id = {f"without an id of 1 to {rules.max_id_length} characters": rows.sensors < 0}
-        good = self._summary.sift(rows.lines, problems | no_id | speed_problems(rows.speeds, rules))
+        good = self._summary.sift(
+            rows.lines, problems | no_id | value_problems(rows.speeds, rows.counts, self.settings)
+        )
         rows.lines = rows.lines.astype(np.uint32)
         rows.keep(good)
         for name, parts in self._parts.items():

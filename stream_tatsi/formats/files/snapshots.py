@@ -12,7 +12,7 @@ from stream_tatsi.errors import InputError
 from stream_tatsi.formats import packed
 from stream_tatsi.formats.files.documents import DocumentReader
 from stream_tatsi.formats.files.origin import Origin
-from stream_tatsi.formats.files.summary import Summary, speed_problems
+from stream_tatsi.formats.files.summary import NO_VEHICLES, Summary, value_problems
 from stream_tatsi.settings import Settings
 
 if TYPE_CHECKING:
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class SnapshotReader:
+    """For the measure at hand."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings, self._documents = settings, DocumentReader(settings)
         self._documents.prepare()
@@ -28,11 +30,12 @@ class SnapshotReader:
     def _tables(self) -> "TableSnapshots":
         from stream_tatsi.formats.files.reader import TableSnapshots  # which a source of XML need not wait for
 
-        return TableSnapshots(self._settings)
+        return TableSnapshots(self._settings, named_only=not self._settings.input.is_first)
 
     def read(self, path: Path, origin: Origin, summary: Summary) -> Readings:
         """The usable ones. Raises `InputError` if it cannot be read at all."""
         summary.begin(origin.name)
+        summary.measure = self._settings.input.chosen
         try:
             if not packed.opening(path, origin.name).lstrip().startswith(b"<"):  # XML is measured as it is read
                 with packed.limited(path, self._settings.files.max_document_bytes, origin.name) as read:
@@ -43,6 +46,8 @@ class SnapshotReader:
             readings = Deliveries.joined(list(parts))
         except InputError as error:
             raise type(error)(str(error).replace(str(path), origin.name)) from None
-        problems = speed_problems(readings.speeds, self._settings.input, readings.counts)
+        problems = {NO_VEHICLES: readings.counts == 0} | value_problems(
+            readings.speeds, readings.counts, self._settings
+        )
         problems["dated before 1970 or after 2199"] = (readings.times < 0) | (readings.times >= LATEST_MS)
         return readings.pick(summary.sift(np.zeros(len(readings), np.int64), problems))

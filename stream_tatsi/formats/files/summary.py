@@ -5,32 +5,38 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_tatsi.engine.outcomes import Outcome, judge_speeds
+from stream_tatsi.engine.outcomes import Outcome, judge
+from stream_tatsi.formats.measures import PLURALS, missing_values, one_of
 from stream_tatsi.formats.numbers import number_in
 from stream_tatsi.numerics.arrays import Array, Bools
-from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import SPEED
 
 _EXAMPLES, _NAMED = 3, 10
 # Reasons for skipping that the checks on the whole feed look at.
-NOT_A_NUMBER, TOO_FAST = "with a speed that is not a number", "faster than"
+NOT_A_NUMBER, TOO_FAST, TOO_HIGH = "with {} that is not a number", "faster than", "higher than"
 UNREADABLE_TIME = "with a time that cannot be read (see --time-format)"
 NO_VEHICLES = "without vehicles, which means no reading"
 
 
-def speed_problems(speeds: Array, rules: InputSettings, counts: Array | None = None) -> dict[str, Bools]:
-    outcomes = judge_speeds(speeds, rules)
-    none = "a negative speed" if rules.zero_is_standstill else "a speed of zero or less"
-    marks = np.array([number for text in rules.missing_values if (number := number_in(text)) is not None], np.float32)
-    return ({} if counts is None else {NO_VEHICLES: counts == 0}) | {
+def value_problems(values: Array, counts: Array | None, settings: Settings) -> dict[str, Bools]:
+    measure, rules = settings.measure, settings.input
+    outcomes = judge(values, counts, measure)
+    none = f"{one_of(measure.name)} of zero or less" if measure.lowest else f"a negative {measure.name}"
+    marks = np.array([number for text in missing_values(rules) if (number := number_in(text)) is not None], np.float32)
+    too_high = f"{TOO_FAST if measure.name == SPEED else TOO_HIGH} {measure.highest:g} {measure.unit}"
+    return {
         f"with {none}, which means no reading": outcomes == Outcome.NO_READING,
-        "with one of the values that mean no reading": np.isin(speeds, marks),
-        f"{TOO_FAST} {rules.top_speed:g} {rules.unit}": outcomes == Outcome.IMPLAUSIBLE,
+        "with one of the values that mean no reading": np.isin(values, marks),
+        too_high + f" in a slot (input.max_{measure.name})" * (measure.highest != measure.highest_rate): outcomes
+        == Outcome.IMPLAUSIBLE,
     }
 
 
 @dataclass
 class Summary:
     several_files: bool = False
+    measure: str = SPEED
     read: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[str]] = field(default_factory=dict)
@@ -97,7 +103,7 @@ class Summary:
 
     def lines(self) -> list[str]:
         text = [f"Read {self.read:,} rows: {self.used:,} used, {self.skipped.total():,} skipped."]
-        text[0] += " A row with several speeds counts once for each." * self.counts_cells
+        text[0] += f" A row with several {PLURALS[self.measure]} counts once for each." * self.counts_cells
         for reason, count in self.skipped.most_common():
             examples = f" (such as {', '.join(self.examples[reason])})" if self.examples[reason] else ""
             text.append(f"  {count:,} {reason}{examples}")
@@ -108,5 +114,7 @@ class Summary:
         if self.screened.total() > ignored:
             stuck, spikes = self.screened["stuck"], self.screened["spike"]
             noisy = f", {count:,} readings of noisy sensors" if (count := self.screened["noisy"]) else ""
-            text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors, {spikes:,} spikes{noisy}.")
+            spiked = f", {spikes:,} spikes" * (self.measure == SPEED)
+            lacking = f", {count:,} of slots with too few sound ones" if (count := self.screened["incomplete"]) else ""
+            text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors{spiked}{noisy}{lacking}.")
         return text

@@ -19,24 +19,24 @@ from stream_tatsi.errors import InputError
 from stream_tatsi.formats.atomic import replacing
 from stream_tatsi.numerics.arrays import Array
 from stream_tatsi.numerics.memory import give_back
+from stream_tatsi.settings.measures import Measure
 
 _FORMULA = r"^[=+\-@\t\r]"
 _PLAIN_NUMBER = r"^[+-]?\d+(\.\d+)?$"
 
 
-def as_frame(batch: Batch, ids: Array, grid: SlotGrid) -> pl.DataFrame:
+def as_frame(batch: Batch, ids: Array, grid: SlotGrid, measure: Measure) -> pl.DataFrame:
     speed, lower, upper = batch.rounded().T
     return pl.DataFrame(
         {
             "sensor_id": pl.Series(ids.tolist(), dtype=pl.String).gather(batch.rows),
             "timestamp": pl.Series(grid.starts_of(batch.slots)).cast(pl.Datetime("ms", "UTC")),
-            "speed": speed,
+            measure.name: speed,
             "source": pl.Series(["imputed", "observed"]).gather((batch.methods == OBSERVED).astype(np.int64)),
             "method": pl.Series(METHODS, dtype=pl.String).gather(batch.methods),
             "lower": pl.Series(lower, nan_to_null=True),
             "upper": pl.Series(upper, nan_to_null=True),
-            "gap_slots": batch.gaps,
-            "revision": batch.revisions,
+            **batch.provenance(measure),
         }
     )
 

@@ -13,26 +13,32 @@ from pydantic_core import from_json
 
 from stream_tatsi.engine.readings import DecodedReading, Deliveries, as_counts, as_speeds, unweighted
 from stream_tatsi.engine.time.times import epoch_ms, numbers_ms
-from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of
-from stream_tatsi.formats.messages.fields import REPLACE, is_yes
+from stream_tatsi.formats.measures import PARTNERS, missing_values
+from stream_tatsi.formats.messages.decoder import Decoder, Message, Rejection, lane_of, parser_of
+from stream_tatsi.formats.messages.fields import OWN, REPLACE, is_yes, paths_of
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.formats.messages.scanner import NO_TOKEN, Found, Keys, TokenTable, scan
-from stream_tatsi.formats.numbers import count_in, number_in
 from stream_tatsi.numerics.arrays import Array, Bools
 from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings.measures import FLOW, SPEED
 from stream_tatsi.settings.types import each
 
 _SHORTEST_ITEM = len('{"":},')  # that the scanner may take for one
-_SENSOR, _TIME, _SPEED, _COUNT, _LANE, _REPLACE, _OTHER = range(7)
+# Beside a flow or an occupancy, `_COUNT` is the other of the two. `_SPARE` is a flow under its second name.
+_SENSOR, _TIME, _SPEED, _COUNT, _LANE, _REPLACE, _SPARE = range(7)
 
 
-def _keys(rules: InputSettings) -> Keys:
-    sensor, time = each(rules.sensor_field)[0], each(rules.time_field)[0]
-    wanted = sensor, time, rules.speed_field, rules.count_field, rules.lane_field, REPLACE
+def _wanted(rules: InputSettings) -> list[str | None]:
+    partner, value = PARTNERS.get(rules.chosen), paths_of(rules.chosen, rules)[0]
+    count, spare = (paths_of(partner, rules)[0], paths_of(FLOW, rules)[1:]) if partner else (rules.count_field, [])
+    return [*each(rules.sensor_field), *each(rules.time_field), value, count, rules.lane_field, REPLACE, *spare]
+
+
+def _keys(wanted: list[str | None]) -> Keys:
     names = np.array([(name or "").encode() + b"." for name in wanted])
     lengths = np.array([len(name.encode()) if name else 2**62 for name in wanted])
-    are_numbers = np.isin(range(_OTHER + 1), [_TIME, _SPEED, _COUNT])
+    are_numbers = np.array([field in (_TIME, _SPEED, _COUNT, _SPARE) for field in range(len(wanted))] + [False])
     return Keys(names.view(np.uint8).reshape(len(names), -1), lengths, are_numbers)
 
 
@@ -40,16 +46,20 @@ class ColumnarDecoder:
     """Gives what the `Decoder` would give, message by message, many times as fast."""
 
     def __init__(self, decoder: Decoder, rules: InputSettings, most_sensors: int) -> None:
-        self._decoder, self._rules, self._keys = decoder, rules, _keys(rules)
+        self._decoder, self._rules, self._keys = decoder, rules, _keys(_wanted(rules))
+        # The settings do not apply to our own form, so where they say anything, only the decoder may read that.
+        converts = rules.chosen != SPEED and (rules.flow_unit, rules.occupancy_unit) != ("vehicles", "percent")
+        self._minds_own = converts or _wanted(rules) != _wanted(
+            InputSettings(measure=rules.measure, measures=rules.measures)
+        )
         self._most_tokens = 2 * most_sensors + 50_000
         self._forget()
 
     @staticmethod
     def suits(rules: InputSettings) -> bool:
         """Whether a reading may be one flat object."""
-        names = [*each(rules.sensor_field), *each(rules.time_field), rules.speed_field]
-        is_flat = len(names) == 3 and not rules.error_field and not rules.missing_values
-        names += filter(None, [rules.count_field, rules.lane_field, REPLACE])
+        names, parts = list(filter(None, _wanted(rules))), len(each(rules.sensor_field) + each(rules.time_field))
+        is_flat = parts == 2 and not rules.error_field and not missing_values(rules)
         is_flat = is_flat and len(set(names)) == len(names) and "." not in "".join(names)
         elsewhere = rules.readings_field or rules.sensor_from_key or rules.time_from_record or rules.valid_when
         return rules.format == "json" and is_flat and not elsewhere and rules.decimal_scale is None
@@ -58,7 +68,7 @@ class ColumnarDecoder:
         """The readings in order. What is wrong is added to `rejections`, also in order."""
         longest = self._rules.max_message_bytes
         values = [value if (value := record.value) and len(value) <= longest else b"" for record in records]
-        found = self._scan(values)
+        found = self._scan([value * (OWN.encode() not in value) for value in values] if self._minds_own else values)
         offsets = np.array([record.offset for record in records], np.int64).repeat(found.sizes)
         record_times = np.array([record.timestamp for record in records], np.int64).clip(0, 2**52).repeat(found.sizes)
         columns, plain = self._columns(found)
@@ -98,7 +108,7 @@ class ColumnarDecoder:
             self._forget()
         data, tokens = np.frombuffer(b"\0".join([*values, b""]), np.uint8), self._tokens
         ends, known = np.cumsum([len(value) + 1 for value in values], dtype=np.int64) - 1, int(tokens.used[0])
-        shape = len(data) // _SHORTEST_ITEM + 2 * len(values), _OTHER + 1
+        shape = len(data) // _SHORTEST_ITEM + 2 * len(values), len(self._keys.are_numbers)
         room = Found(np.empty(shape), np.empty(shape, np.int32), np.empty_like(ends), np.empty(len(ends), np.bool_))
         items = scan(data, ends, self._keys, tokens, room)
         for token in range(known, tokens.used[0]):
@@ -117,7 +127,7 @@ class ColumnarDecoder:
         if field == _SENSOR and type(value) in (str, int):
             self._ids[token] = self._decoder.sensor_id(value)
             self._meanings[token] = math.nan if self._ids[token] is None else 0
-        elif field != _SENSOR:
+        elif _SENSOR < field < len(self._keys.lengths):
             self._meanings[token] = self._meaning(field, value)
 
     def _meaning(self, field: int, value: Any) -> float:
@@ -129,7 +139,8 @@ class ColumnarDecoder:
         if type(value) is str:
             if field == _TIME and self._rules.time_format and value.endswith("Z"):
                 return math.nan  # it may be in our own form, to which the pattern does not apply
-            number = {_TIME: self._decoder.moments.sole, _COUNT: count_in}.get(field, number_in)(value)
+            measure = {_SPEED: self._rules.chosen, _COUNT: PARTNERS.get(self._rules.chosen, FLOW)}.get(field, FLOW)
+            number = self._decoder.moments.sole(value) if field == _TIME else parser_of(measure)(value)
             return math.nan if number is None else number
         if type(value) not in (int, float) or not abs(value) < (1e19 if field == _TIME else 1e15):
             return math.nan
@@ -145,10 +156,19 @@ class ColumnarDecoder:
             numbers = numbers_ms(numbers) if field == _TIME else numbers.copy()
             return numbers if are_numbers.all() else np.where(are_numbers, numbers, self._meanings.take(tokens))
 
-        times, speeds = column(_TIME), column(_SPEED)
+        def measured(field: int, measure: str | None) -> Array:
+            if measure != FLOW or len(self._keys.lengths) <= _SPARE:
+                return column(field)
+            is_absent = (found.tokens[:, field] == NO_TOKEN) & np.isnan(found.numbers[:, field])
+            return np.where(is_absent, column(_SPARE), column(field))
+
+        times, speeds = column(_TIME), measured(_SPEED, self._rules.chosen)
         counts, lanes = unweighted(len(times))
         plain = np.isfinite(self._meanings.take(sensors := found.tokens[:, _SENSOR]) + times) & np.isfinite(speeds)
-        if self._rules.count_field:
+        if partner := PARTNERS.get(self._rules.chosen):
+            speeds, notes = self._decoder.converter.convert(speeds, measured(_COUNT, partner))
+            counts = as_counts(notes)
+        elif self._rules.count_field:
             plain &= np.abs(vehicles := column(_COUNT)) < 1e18
             speeds[vehicles <= 0], counts = -1, as_counts(vehicles)
         if self._rules.lane_field:

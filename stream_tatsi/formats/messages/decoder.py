@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
-from stream_tatsi.engine.readings import DecodedReading, lane_number
+from stream_tatsi.engine.readings import INCONSISTENT, DecodedReading, are_inconsistent, lane_number
 from stream_tatsi.engine.time.times import epoch_ms
 from stream_tatsi.formats.conditions import Condition
-from stream_tatsi.formats.messages.fields import MAX_LANES, REPLACE, Fields, Item, Place, is_yes
+from stream_tatsi.formats.measures import PARTNERS, Converter
+from stream_tatsi.formats.messages.fields import CONTRADICTS, FLOW_RATE, MAX_LANES, REPLACE, Fields, Item, Place, is_yes
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.framed.wire import Unframer, is_framed
 from stream_tatsi.formats.messages.items import Splitter, is_own
@@ -23,6 +24,7 @@ from stream_tatsi.formats.messages.schemas import InputReading
 from stream_tatsi.formats.numbers import count_in, number_in
 from stream_tatsi.formats.source import columns_as_fields
 from stream_tatsi.settings import InputSettings, Settings, changed
+from stream_tatsi.settings.measures import FLOW, OCCUPANCY, SPEED
 from stream_tatsi.settings.types import each
 
 _BYTES_A_READING, _ALWAYS_ALLOWED = 16, 10_000  # a message may hold a reading for so many of `input.max_message_bytes`
@@ -30,7 +32,8 @@ _BYTES_A_READING, _ALWAYS_ALLOWED = 16, 10_000  # a message may hold a reading f
 MAX_REJECTIONS, _LETTERS_SIZE = 1000, 8
 _LETTER, _SPARE = 200, 8192  # bytes: of a letter beside what it shows, and for the letters of a short message
 _LONGEST_LABEL = 64
-_CODES = {"sensor_id": "bad_sensor_id", "timestamp": "bad_timestamp", "speed": "bad_speed"}
+_MEASURED = {SPEED, FLOW, FLOW_RATE, OCCUPANCY}
+_IN_A_LANE = _MEASURED | {"lane", "count", CONTRADICTS + FLOW, CONTRADICTS + OCCUPANCY}
 _EXPECTED = {
     "sensor_id": "text or a whole number",
     "timestamp": "text or a finite number",
@@ -78,12 +81,31 @@ class _Form(NamedTuple):
 
     fields: Fields
     moments: Moments
+    converter: Converter
 
 
 def _own_rules(rules: InputSettings) -> InputSettings:
     """Our own form has had the feed's rules applied, but for conditions that may be on its own fields."""
     names = {"speed", "sensor_id"} & {rules.speed_field, " ".join(each(rules.sensor_field))}
-    return InputSettings(valid_when=[text for text in rules.valid_when if Condition.parse(text).name in names])
+    names -= {"speed"} if rules.chosen != SPEED else set()
+    conditions = [text for text in rules.valid_when if Condition.parse(text).name in names]
+    return InputSettings.model_validate({"valid_when": conditions, "measure": rules.chosen, "interval": rules.interval})
+
+
+def parser_of(measure: str) -> Callable[[str], float | None]:
+    return {FLOW: count_in, OCCUPANCY: lambda text: number_in(text.removesuffix("%"))}.get(measure, number_in)
+
+
+def _converted(value: float, partner: Any, item: Any, form: _Form) -> tuple[float, float]:
+    """A flow or an occupancy, and its notes."""
+    if type(partner) is str:
+        partner = parser_of(PARTNERS[form.fields.measure])(partner)
+    partner = partner if type(partner) in (int, float) and abs(partner) < 1e15 else math.nan
+    if not form.fields.is_own or type(item) is not dict:
+        return form.converter.convert(value, partner)
+    value, notes = form.converter.convert(value, partner, item.get(FLOW) is None and FLOW_RATE in item)
+    is_flagged = item.get(CONTRADICTS + form.fields.measure) is True
+    return value, notes + INCONSISTENT * (is_flagged and not are_inconsistent(notes))
 
 
 class Decoder:
@@ -92,12 +114,12 @@ class Decoder:
     def __init__(self, settings: Settings, unframer: Unframer | None = None) -> None:
         self._rules = rules = settings.input
         self._unframer, self._finder, self.moments = unframer, Finder(), Moments(settings)
-        self._described = _Form(Fields(rules, self._finder), self.moments)
-        self._own = _Form(
-            Fields(_own_rules(rules), self._finder), Moments(changed(settings, input={"time_format": None}))
-        )
+        self.converter, own = Converter(settings), settings.model_copy(update={"input": _own_rules(rules)})
+        self._described = _Form(Fields(rules, self._finder), self.moments, self.converter)
+        own_moments = Moments(changed(settings, input={"time_format": None}))
+        self._own = _Form(Fields(own.input, self._finder, is_own=True), own_moments, Converter(own))
         columns = columns_as_fields(settings)
-        self._by_columns = columns and _Form(Fields(columns, self._finder), self.moments)
+        self._by_columns = columns and _Form(Fields(columns, self._finder), self.moments, self.converter)
         names = self._described.fields.names | (self._by_columns.fields.names if self._by_columns else set())
         self.splitter = Splitter(settings, self._finder, names, unframer)
         self._most_readings = max(rules.max_message_bytes // _BYTES_A_READING, _ALWAYS_ALLOWED)
@@ -176,24 +198,33 @@ class Decoder:
 
     def _plain_readings(self, item: dict[str, Any], form: _Form, message: Message) -> list[DecodedReading]:
         """Quickly, for our own form as we write it. Empty for anything else."""
-        if "speed" in item:
+        measure = form.fields.measure
+        if measure == SPEED and SPEED in item:
             return [self._reading(item, form, message)]
         if type(lanes := item.get("lanes")) is not list or len(lanes) > MAX_LANES or len(item) > 3 + is_own(item):
             return []
         sensor, time, _, offset, record_ms, *_ = self._reading(item | {"speed": 0}, form, message)
-        readings = []
+        readings, partner = [], PARTNERS.get(measure)
         for lane in lanes:
-            match lane:
-                case {"speed": float(speed), "count": float(count), "lane": int(label)} if (
-                    len(lane) == 3
-                    and abs(speed) < 1e18
-                    and 0 < count < 1e18
-                    and 0 <= label < 2**16
-                    and type(label) is int
-                ):
-                    readings.append(DecodedReading(sensor, time, speed, offset, record_ms, count, label))
-                case _:
-                    return []
+            if type(lane) is not dict or type(label := lane.get("lane")) is not int or not 0 <= label < 2**16:
+                return []
+            value, count = lane.get(measure), lane.get("count")
+            if form.fields.is_own and value is None:
+                value = lane.get(FLOW_RATE) if measure == FLOW else None
+                value = -1.0 if value is None and len(lane.keys() & _MEASURED) > (measure in lane) else value
+            if type(value) is not float or not abs(value) < 1e18 or not lane.keys() <= _IN_A_LANE:
+                return []
+            if partner is None:
+                count = 1.0 if value == -1 and count is None else count
+            elif form.fields.is_own:
+                value, count = _converted(
+                    value, lane.get(partner, lane.get(FLOW_RATE) if partner == FLOW else None), lane, form
+                )
+            else:
+                return []
+            if type(count) is not float or not 0 < count < 1e18:
+                return []
+            readings.append(DecodedReading(sensor, time, value, offset, record_ms, count, label))
         return readings
 
     def _report(
@@ -242,10 +273,14 @@ class Decoder:
         # Null is a lane that is not in use, or what the message's own schema allows for.
         is_none = (place.lane is not None or self._unframer is not None) and speed is None
         is_none = is_none or form.fields.is_no_reading(place, speed)
-        count, lane = self._count(fields.get("count"), form.fields, is_none), fields.get("lane")
+        is_speed, lane = form.fields.measure == SPEED, fields.get("lane")
+        count = self._count(fields.get("count"), form.fields, is_none) if is_speed else 1
         if is_none or count == 0:
             fields["speed"] = -1  # no reading, whatever stood there
         reading = self._reading(fields, form, message)
+        if not is_speed:
+            value, count = _converted(reading.speed, fields.get("count"), place.objects[0], form)
+            reading = reading._replace(speed=value)
         replaces = any(isinstance(part, dict) and is_yes(part.get(REPLACE)) for part in place.objects)
         return DecodedReading(*reading[:5], count, 0 if lane is None else lane_of(lane), replaces)
 
@@ -267,9 +302,13 @@ class Decoder:
         sensor, moment, speed = self.sensor_id(checked["sensor_id"]), checked["timestamp"], checked["speed"]
         if sensor is None:
             raise BadMessageError("bad_sensor_id", f"an id has 1 to {self._rules.max_id_length} characters")
-        if isinstance(speed, str) and ((speed := number_in(speed)) is None or not math.isfinite(speed)):
+        if isinstance(speed, str) and (
+            (speed := parser_of(form.fields.measure)(speed)) is None or not math.isfinite(speed)
+        ):
             hint = "; for a decimal in base64, set input.decimal_scale" * str(checked["speed"]).endswith("=")
-            raise BadMessageError("bad_speed", f"{form.fields.paths['speed']} must be a finite number{hint}")
+            raise BadMessageError(
+                f"bad_{form.fields.measure}", f"{form.fields.paths['speed']} must be a finite number{hint}"
+            )
         try:
             time = form.moments.of(moment, message.record_ms) if isinstance(moment, str) else epoch_ms(moment)
         except (ValueError, OverflowError) as error:
@@ -288,4 +327,6 @@ class Decoder:
         name = str(problem["loc"][0])
         if problem["type"] == "missing":
             return BadMessageError("missing_field", f"there is no {fields.paths[name]}")
-        return BadMessageError(_CODES[name], f"{fields.paths[name]} must be {_EXPECTED[name]}")
+        return BadMessageError(
+            f"bad_{fields.measure if name == SPEED else name}", f"{fields.paths[name]} must be {_EXPECTED[name]}"
+        )

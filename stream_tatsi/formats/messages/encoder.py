@@ -2,21 +2,26 @@
 
 import base64
 import json
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.readings import Readings
+from stream_tatsi.engine.readings import Readings, are_inconsistent, are_rates
 from stream_tatsi.formats.messages.decoder import Rejection
-from stream_tatsi.formats.messages.fields import MAX_LANES, OWN, REPLACE
+from stream_tatsi.formats.messages.fields import CONTRADICTS, FLOW_RATE, MAX_LANES, OWN, REPLACE
 from stream_tatsi.formats.messages.schemas import DeadLetter
+from stream_tatsi.numerics.arrays import Array, Ints
+from stream_tatsi.settings.measures import NAMES, SPEED
 
 if TYPE_CHECKING:  # a poller has no use for the model, which this brings along
     from stream_tatsi.engine.estimates import Estimates
 
 KEPT_BYTES = 100_000  # of a rejected message; escaped, it still fits the broker's default limit
+
+_FLAT = {*NAMES, FLOW_RATE, "count"}  # what may stand outside `lanes`
 
 _quoted = lru_cache(maxsize=65_536)(json.dumps)
 
@@ -25,17 +30,19 @@ def output_messages(estimates: "Estimates") -> Iterator[tuple[bytes, bytes]]:
     """Keys and values. Formatted directly, which is several times quicker than through the model."""
     columns = {**estimates.columns(), "timestamp": np.datetime_as_string(estimates.timestamp)}
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    for sensor, moment, speed, source, method, lower, upper, gap, revision in rows:
+    name = list(columns)[2]
+    for sensor, moment, value, source, method, lower, upper, gap, revision, *share in rows:
         how = f'"{method}","lower":{lower},"upper":{upper}' if method else 'null,"lower":null,"upper":null'
+        ending = f',"observed":{share[0]}' if share else ""
         text = (
-            f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}Z","speed":{speed},"source":"{source}",'
-            f'"method":{how},"gap_slots":{gap},"revision":{revision}}}'
+            f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}Z","{name}":{value},"source":"{source}",'
+            f'"method":{how},"gap_slots":{gap},"revision":{revision}{ending}}}'
         )
         yield sensor.encode(), text.encode()
 
 
-def reading_text(sensor: str, moment: str, speed: object) -> str:
-    return f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}","speed":{speed}}}'
+def reading_text(sensor: str, moment: str, measure: str, value: object) -> str:
+    return f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}","{measure}":{value}}}'
 
 
 class InputText(NamedTuple):
@@ -45,11 +52,15 @@ class InputText(NamedTuple):
     readings: int
 
 
+def _stamps(moments: Ints) -> list[str]:
+    stamps = np.datetime_as_string(moments.astype("datetime64[ms]"), timezone="UTC").tolist()
+    return [stamp.replace(".000Z", "Z") for stamp in stamps]
+
+
 def input_texts(readings: Readings, marked: bool) -> Iterator[InputText]:
     """In our own form, and `marked` as such. Lanes or counts of one sensor and time go together, if they adjoin."""
     moments, which = np.unique(readings.times, return_inverse=True)
-    stamps = np.datetime_as_string(moments.astype("datetime64[ms]"), timezone="UTC").tolist()
-    stamps = [stamp.replace(".000Z", "Z") for stamp in stamps]
+    stamps = _stamps(moments)
     ids, times, speeds, replaces = readings.ids, readings.times, readings.speeds.astype(str).tolist(), readings.replaces
     is_plain = (readings.lanes == 0) & (readings.counts == 1)
     joins = (ids[1:] == ids[:-1]) & (times[1:] == times[:-1]) & (replaces[1:] == replaces[:-1])
@@ -71,6 +82,40 @@ def input_texts(readings: Readings, marked: bool) -> Iterator[InputText]:
         for at in range(first, end, MAX_LANES):
             part = lanes[at : min(at + MAX_LANES, end)]
             yield InputText(sensor, f'{head}"lanes":[{",".join(part)}]{endings[replace]}', time, len(part))
+
+
+def measured_texts(readings: Readings, measures: Array) -> Iterator[InputText]:
+    """As `input_texts`, in order of time, with a lane's values together. `measures` are places in `NAMES`."""
+    items = dict[tuple[int, bool, str], dict[tuple[int, int], dict[str, object]]]()
+    seen, sizes = Counter[object](), Counter[object]()
+    columns = readings.times, readings.replaces, readings.ids, readings.lanes, measures, readings.counts
+    for (time, replace, sensor, lane, measure, count), value in zip(
+        zip(*(column.tolist() for column in columns), strict=True), readings.speeds.astype(str).tolist(), strict=True
+    ):
+        sizes[key := (time, replace, sensor)] += 1
+        seen[key, lane, measure] += 1  # a second value for a lane is a lane of its own, with the same number
+        fields = items.setdefault(key, {}).setdefault((lane, seen[key, lane, measure]), {})
+        if NAMES[measure] == SPEED:
+            fields |= {"count": np.float32(count), SPEED: value}
+        else:
+            fields[FLOW_RATE if are_rates(count) else NAMES[measure]] = value
+            if are_inconsistent(count):
+                fields[CONTRADICTS + NAMES[measure]] = "true"
+    stamps = dict(zip((moments := np.unique(readings.times)).tolist(), _stamps(moments), strict=True))
+    for key, lanes in sorted(items.items(), key=lambda item: item[0][:2]):
+        (time, replace, sensor), fields = key, lanes.get((0, 1), {})
+        if len(lanes) == 1 and fields.get("count", 1) == 1 and fields and fields.keys() <= _FLAT:
+            bodies = [_members({name: value for name, value in fields.items() if name != "count"})]
+        else:
+            parts = [f'{{"lane":{lane},{_members(fields)}}}' for (lane, _), fields in lanes.items()]
+            bodies = [f'"lanes":[{",".join(parts[at : at + MAX_LANES])}]' for at in range(0, len(parts), MAX_LANES)]
+        head, tail = f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{stamps[time]}",', f',"{REPLACE}":true' * replace
+        for at, body in enumerate(bodies):
+            yield InputText(sensor, f'{head}{body}{tail},"{OWN}":1}}', time, sizes[key] * (not at))
+
+
+def _members(fields: dict[str, object]) -> str:
+    return ",".join(f'"{name}":{value!s}' for name, value in fields.items())
 
 
 def dead_letter(rejection: Rejection, topic: str, partition: int) -> bytes:

@@ -4,15 +4,26 @@ import re
 from typing import Any, NamedTuple
 
 from stream_tatsi.formats.conditions import OFF, Condition
+from stream_tatsi.formats.measures import PARTNERS, missing_values
 from stream_tatsi.formats.messages.decimals import from_base64, variable_scale
 from stream_tatsi.formats.messages.paths import ABSENT, LONGEST_TEXT, Brief, Finder, Indices, names_in, outward
 from stream_tatsi.formats.xml.objects import XmlObject
 from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings.measures import FLOW, NAMES, SPEED
 from stream_tatsi.settings.types import each
 
 REPLACE = "replace"  # the field that marks a correction
 OWN = "stream_tatsi"  # and the one that marks a reading in our own form, whatever the settings say of others
+# Only in that form: vehicles an hour; and before a measure's name, a lane's flag that its other measures contradict it.
+FLOW_RATE, CONTRADICTS = "flow_rate", "inconsistent_"
 MAX_LANES = 1000  # of one item
+
+
+def paths_of(measure: str, rules: InputSettings, is_own: bool = False) -> list[str]:
+    """Where it may be. The first that is there counts."""
+    if measure != FLOW:
+        return [getattr(rules, f"{measure}_field")]
+    return each(rules.flow_field or rules.count_field) or [FLOW, FLOW_RATE if is_own else "count"]
 
 
 def is_yes(value: Any) -> bool:
@@ -38,22 +49,28 @@ class Place(NamedTuple):
 
 
 class Fields:
-    """Finds what the settings name, and gives it our own names."""
+    """Finds what the settings name, and gives it our own names. The value is called `speed`, whatever it measures."""
 
-    def __init__(self, rules: InputSettings, finder: Finder) -> None:
-        self._rules, self._finder = rules, finder
+    def __init__(self, rules: InputSettings, finder: Finder, is_own: bool = False) -> None:
+        self._rules, self._finder, self.measure, self.is_own = rules, finder, rules.chosen, is_own
+        self._ways = {name: paths_of(name, rules, is_own) for name in NAMES}
+        self._value_path = self._ways[self.measure][0]
+        listed = NAMES if is_own else rules.measures * (self.measure in rules.measures)
+        self._others = [name for name in listed if name != self.measure]
         self._id_paths, self._time_paths = each(rules.sensor_field), each(rules.time_field)
         self.conditions = [Condition.parse(text) for text in rules.valid_when]
         self.conditions += [Condition.among(name, OFF) for name in each(rules.error_field)]
-        self._missing = Condition.among("speed", rules.missing_values) if rules.missing_values else None
+        self._missing = Condition.among("speed", words) if (words := missing_values(rules)) else None
         self.paths = {
             "sensor_id": " and ".join(self._id_paths),
             "timestamp": " and ".join(self._time_paths),
-            "speed": rules.speed_field,
+            "speed": self._value_path,
             "count": rules.count_field or "count",
         }
         extras = (rules.count_field, rules.lane_field, rules.readings_field, self.conditions, self._missing)
-        renamed = any(name != self.paths[name] for name in ("sensor_id", "timestamp", "speed"))
+        renamed = (
+            any(name != self.paths[name] for name in ("sensor_id", "timestamp")) or self._value_path != self.measure
+        )
         self.are_mapped = renamed or rules.sensor_from_key or rules.time_from_record
         self.are_standard = not (self.are_mapped or any(extras)) and rules.decimal_scale is None
 
@@ -64,7 +81,8 @@ class Fields:
         paths = [
             *self._id_paths,
             *self._time_paths,
-            rules.speed_field,
+            *self._ways[self.measure],
+            *(path for name in [*self._others, *each(PARTNERS.get(self.measure))] for path in self._ways[name]),
             rules.count_field,
             rules.lane_field,
             *conditions,
@@ -73,10 +91,10 @@ class Fields:
 
     def lanes(self, item: Any) -> tuple[list[Any], bool]:
         """The indices of an item's lanes, which may be none; or our own `lanes`, and True."""
-        if ways := self._finder.branches(item, self._rules.speed_field):
+        if ways := self._finder.branches(item, self._value_path):
             return ways, False
         lanes = item.get("lanes") if isinstance(item, dict) else None
-        is_own = isinstance(lanes, list) and self._finder.find(item, self._rules.speed_field) in (ABSENT, None)
+        is_own = isinstance(lanes, list) and self._finder.find(item, self._value_path) in (ABSENT, None)
         return (lanes, True) if lanes and is_own else ([], False)
 
     def places(self, item: Item) -> list[Place]:
@@ -100,9 +118,9 @@ class Fields:
         return len(self.paths.keys() - {"count"} & self.of(self.places(item)[0], b"", 0).keys())
 
     def is_no_reading(self, place: Place, speed: Any) -> bool:
-        """By the settings' conditions and words for none. In XML, so is a speed that is empty or left out."""
+        """By the settings' conditions and words for none. So is a blank in XML, or beside another measure."""
         is_blank = speed is ABSENT or speed is None or speed == ""
-        if is_blank and isinstance(place.objects[0], XmlObject):
+        if is_blank and (isinstance(place.objects[0], XmlObject) or self._has_another_measure(place)):
             return True
         if self._missing and self._missing.holds(None if is_blank else speed):
             return True
@@ -115,13 +133,33 @@ class Fields:
         fields = {
             "sensor_id": self._key_text(key or b"") if rules.sensor_from_key else self._id(place),
             "timestamp": record_ms / 1000 if rules.time_from_record else self._time(place),
-            "speed": self._own(place, rules.speed_field, "speed", rules.decimal_scale),
-            "count": self._own(place, rules.count_field, "count"),
+            "speed": self._value(place, self.measure),
+            "count": self._own(place, rules.count_field, "count") if self.measure == SPEED else self._partner(place),
             "lane": self._lane(place),
         }
         if rules.sensor_from_key and rules.time_from_record and not isinstance(item, dict):
             fields["speed"] = self._finder.brief(item)  # the whole value is the speed
         return {name: value for name, value in fields.items() if value is not ABSENT}
+
+    def _value(self, place: Place, measure: str) -> Any:
+        scale = self._rules.decimal_scale if measure == SPEED else None
+        found = self._own(place, (paths := self._ways[measure])[0], measure, scale)
+        if measure == FLOW and (found is ABSENT or (found is None and self.is_own)):
+            other = self._own(place, paths[-1], FLOW_RATE if self.is_own else "count")
+            return found if other is ABSENT else other
+        return found
+
+    def _partner(self, place: Place) -> Any:
+        """Unless one of the two is a lane's and the other the whole road's."""
+        partner = PARTNERS[self.measure]
+        is_alike = self._finder.find(place.objects[0], self._ways[partner][0]) is ABSENT or not place.indices
+        return self._value(place, partner) if is_alike else ABSENT
+
+    def _has_another_measure(self, place: Place) -> bool:
+        return any(
+            self._value(place, name) is not ABSENT or self._finder.branches(place.objects[0], self._ways[name][0])
+            for name in self._others
+        )
 
     def id_in_key(self, key: Any) -> bytes:
         """From a key with a schema: the key itself, its only field, or the fields that name the sensor."""

@@ -11,7 +11,7 @@ from stream_tatsi.errors import InputError, SettingsError
 from stream_tatsi.formats import packed
 from stream_tatsi.formats.conditions import Condition
 from stream_tatsi.formats.messages.decimals import in_envelope
-from stream_tatsi.formats.messages.fields import OWN, Item
+from stream_tatsi.formats.messages.fields import OWN, Item, paths_of
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.framed.wire import Unframer, is_framed
 from stream_tatsi.formats.messages.paths import ABSENT, Finder
@@ -38,6 +38,7 @@ class Splitter:
 
     def __init__(self, settings: Settings, finder: Finder, names: set[str], unframer: Unframer | None) -> None:
         self._rules, self._finder, self._names, self._unframer = settings.input, finder, names, unframer
+        self._value_path = paths_of(settings.input.chosen, settings.input)[0]
         self._sites, self._most_bytes = sites.SiteTable(), settings.files.max_document_bytes
         if settings.input.site_table:
             self.load_sites(settings.input.site_table)
@@ -85,9 +86,7 @@ class Splitter:
         """Protobuf has no bare arrays, so a record whose one field is an array of readings stands for that array."""
         if isinstance(parsed, dict) and len(parsed) == 1 and (is_ours or not self._rules.readings_field):
             ((name, inner),) = parsed.items()
-            if isinstance(inner, list) and (
-                is_ours or name not in ("lanes", self._rules.speed_field.partition(".")[0])
-            ):
+            if isinstance(inner, list) and (is_ours or name not in ("lanes", self._value_path.partition(".")[0])):
                 return inner
         return parsed
 
@@ -110,18 +109,16 @@ class Splitter:
         if not (path := self._rules.readings_field) and datex.is_datex(document.head):
             if any(Condition.parse(text).name not in ("sensor_id", "speed") for text in self._rules.valid_when):
                 raise InputError("is DATEX II, for which valid_when can name only sensor_id and speed")
-            for item in datex.readings(document, self._sites.channels):
+            for item in datex.readings(document, self._sites.channels, self._rules.chosen):
                 item[OWN] = 1
                 yield Item(item)
             return
         whole = as_object(document, self._names)
         ends = list(self._anywhere(whole, path, ())) if path else [(root, ()) for root in whole.values()]
-        if not path and ends and self._finder.find(ends[0][0], self._rules.speed_field) is ABSENT:
-            raise BadMessageError(
-                "missing_field", f"there is no {self._rules.speed_field}, and no input.readings_field"
-            )
+        if not path and ends and self._finder.find(ends[0][0], self._value_path) is ABSENT:
+            raise BadMessageError("missing_field", f"there is no {self._value_path}, and no input.readings_field")
         if not ends:
-            raise BadMessageError("missing_field", f"there is no {path or self._rules.speed_field}")
+            raise BadMessageError("missing_field", f"there is no {path or self._value_path}")
         yield from _numbered(ends)
 
     def _in_xml_message(self, value: bytes) -> Iterator[Item]:

@@ -1,10 +1,13 @@
 """The messages as pydantic models, from which their schemas are generated in every format."""
 
 from datetime import datetime
+from functools import cache
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, TypeAdapter
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, TypeAdapter, create_model
 from typing_extensions import TypedDict
+
+from stream_tatsi.settings.measures import SPEED
 
 _Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 _Replace = Annotated[Any, Field(description="True for a correction, which takes the place of what its cell held.")]
@@ -61,6 +64,23 @@ class OutputValue(_Message):
     revision: int = Field(ge=0)
 
 
+@cache
+def output_model(measure: str) -> type[BaseModel]:
+    """`OutputValue`, or its like for another measure."""
+    if measure == SPEED:
+        return OutputValue
+    fields: dict[str, Any] = {
+        measure if name == SPEED else name: (field.annotation, field)
+        for name, field in OutputValue.model_fields.items()
+    }
+    fields["observed"] = (
+        float,
+        Field(ge=0.0, le=1.0, description="The share of the slot's lanes and readings that came."),
+    )
+    doc = str(OutputValue.__doc__).replace(SPEED, measure)
+    return create_model(f"{measure.title()}Value", __doc__=doc, **fields)
+
+
 class OutputKey(_Message):
     """The sensor that a value is for."""
 
@@ -106,6 +126,36 @@ class Corrections(_Message):
     readings: list[Correction]
 
 
+class MeasuredLane(_Message):
+    """What is known of one lane, or with the number 0 of the whole road."""
+
+    lane: int
+    count: float | None = None
+    """The weight of its speed."""
+    speed: float | None = None
+    flow: float | None = None
+    flow_rate: float | None = None
+    """Vehicles an hour, in place of a flow."""
+    occupancy: float | None = None
+    inconsistent_flow: bool | None = None
+    inconsistent_occupancy: bool | None = None
+
+
+class Measurement(_Message):
+    """One sensor at one time."""
+
+    sensor_id: str
+    timestamp: datetime
+    lanes: list[MeasuredLane]
+    replace: bool
+
+
+class Measurements(_Message):
+    """Readings or corrections that are not of speed alone."""
+
+    readings: list[Measurement]
+
+
 class DeadLetter(_Message):
     """A message, or one reading in it, that could not be used."""
 
@@ -121,11 +171,11 @@ class DeadLetter(_Message):
     truncated: bool = False
 
 
-def json_schema(message: str) -> dict[str, Any]:
+def json_schema(message: str, measure: str = SPEED) -> dict[str, Any]:
     """For "input", "output" or "dead-letter"."""
     kinds: dict[str, Any] = {
         "input": InputReading | InputLanes | list[InputReading | InputLanes],
-        "output": OutputValue,
+        "output": output_model(measure),
         "dead-letter": DeadLetter,
     }
     schema = TypeAdapter(kinds[message]).json_schema()

@@ -2,19 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.xml import sites
 from stream_tatsi.formats.xml.parser import Document, Element, local_name
 from stream_tatsi.formats.xml.sites import ALL_LANES, Channel, Channels, SiteTable
+from stream_tatsi.settings.measures import FLOW, SPEED
 
-_SPEED, _FLOW = "trafficSpeed", "trafficFlow"
-_MEASURES = {"averageVehicleSpeed": _SPEED, "vehicleFlow": _FLOW}
+_SPEED, _FLOW, _OCCUPANCY = sites.KINDS.values()
+_MEASURES = {"averageVehicleSpeed": _SPEED, "vehicleFlow": _FLOW, "occupancy": _OCCUPANCY}
+_NUMBERS = "speed", "vehicleFlowRate", "percentage"
 _SITES = "measurementSiteReference", "predefinedLocationReference"
 _OWN_TIME, _CLASS = "measurementOrCalculationTime", "forVehiclesWithCharacteristicsOf"
-_PARTS = *_MEASURES, *_SITES, "measurementTimeDefault", _OWN_TIME, _CLASS
+_PARTS = *_SITES, "measurementTimeDefault", _OWN_TIME, _CLASS
+_APART = 1000  # added to the number of a lane that no flow goes with
+_BY_CHANCE = 0.2  # the most sites at which one lane happens to carry as much as the others together
 _MOST_VALUES = 2_000_000  # of elaborated data, which has to be held
 
 # Its number (NaN for an error), the vehicles behind it or NaN, and what it is: as far as the document or a table says.
@@ -42,7 +46,7 @@ def _measured(element: Element) -> float:
     return (
         math.nan
         if parts.get("dataError") in ("true", "1")
-        else _number(parts.get("speed", parts.get("vehicleFlowRate")))
+        else _number(next((parts[name] for name in _NUMBERS if name in parts), None))
     )
 
 
@@ -101,12 +105,74 @@ def _lanes(values: list[Value]) -> Lanes:
     return [{"lane": at + 1, "count": count, "speed": speeds[at][0]} for at, count in zip(places, counts, strict=True)]
 
 
+def _parts_of_whole(values: list[Value], kind: str) -> list[tuple[int, float]]:
+    """Those of this kind that together cover the road once, each with its number among them."""
+    own = [value for value in values if value[2].measure == kind]
+    return [(at + 1, own[at][0]) for at in _without_doubles([(0, 0, channel) for *_, channel in own])]
+
+
+def _volumes(values: list[Value]) -> Lanes:
+    """Flows and occupancies. They share a lane only where each has just one of the other."""
+    flows, occupancies = (_parts_of_whole(values, kind) for kind in (_FLOW, _OCCUPANCY))
+    if len(flows) == len(occupancies):
+        pairs = zip(flows, occupancies, strict=True)
+        lanes = [{"lane": lane, "flow_rate": flow, "occupancy": occupancy} for (lane, flow), (_, occupancy) in pairs]
+    else:
+        lanes = [{"lane": lane, "flow_rate": flow} for lane, flow in flows]
+        lanes += [{"lane": _APART + lane, "occupancy": occupancy} for lane, occupancy in occupancies]
+    return [{name: number for name, number in lane.items() if 0 <= number < math.inf} for lane in lanes]
+
+
+def _hold_totals(flows: list[float]) -> bool:
+    """Whether they fall into equal groups that each have their own total at one end."""
+    for size in range(3, 10):
+        groups = [flows[at : at + size] for at in range(0, len(flows), size)]
+        is_telling = len(flows) % size == 0 and any(sum(flow > 0 for flow in group) > 2 for group in groups)
+        if is_telling and any(all(2 * group[end] == sum(group) for group in groups) for end in (0, -1)):
+            return True
+    return False
+
+
+class _Totals:
+    """Where nothing says what a site's flows are, classes of vehicle would be counted again in their total."""
+
+    def __init__(self, has_table: bool) -> None:
+        self._has_table, self._could, self._do = has_table, 0, 0
+
+    def may_add(self, values: list[Value]) -> bool:
+        flows = [value for value in values if value[2].measure == _FLOW]
+        if len(flows) < 3 or any(channel is not _PLAIN[_FLOW] for *_, channel in flows):
+            return True
+        rates = [rate for rate, *_ in flows]
+        self._could += sum(rate > 0 for rate in rates) > 2
+        self._do += _hold_totals(rates)
+        return not self._has_table
+
+    def check(self) -> None:
+        if not self._has_table and self._do > _BY_CHANCE * self._could:
+            raise InputError(
+                f"has flows that are the sum of others at {self._do:,} of its sites, as totals beside classes of "
+                "vehicle are. So that no vehicle is counted twice, give its site table with --site-table"
+            )
+
+
 class _Reader:
-    def __init__(self, known: Mapping[str, Channels], head: bytes) -> None:
+    def __init__(self, known: Mapping[str, Channels], head: bytes, measure: str) -> None:
         self._known, self.table, self._names = known, SiteTable(), dict[str, str]()
         published = re.search(rb"publicationTime>\s*([^<\s]{1,80})", head)
         self._published = published[1].decode(errors="replace") if published else ""
-        self._tags = [f"{{*}}{name}" for name in _PARTS]
+        needless = _OCCUPANCY if measure == SPEED else _SPEED
+        self._tags = [f"{{*}}{name}" for name in (*_PARTS, *_MEASURES) if _MEASURES.get(name) != needless]
+        self._measure, self.totals = measure, _Totals(bool(known) or sites.is_site_table(head))
+
+    def item(self, site: str, time: str, values: list[Value]) -> dict[str, Any]:
+        if self._measure == SPEED:
+            lanes = _lanes(values)
+        elif self._measure == FLOW:
+            lanes = [lane for lane in _volumes(values) if "flow_rate" in lane] * self.totals.may_add(values)
+        else:
+            lanes = [lane for lane in _volumes(values) if self._measure in lane]
+        return {"sensor_id": site, "timestamp": time} | ({"lanes": lanes} if lanes else {self._measure: -1})
 
     def values(self, record: Element) -> tuple[str, dict[str, list[Value]]]:
         """The site's id, and its values by their times."""
@@ -140,17 +206,9 @@ class _Reader:
         return site, values
 
 
-def _items(found: Iterable[tuple[str, str, list[Value]]]) -> Iterator[dict[str, Any]]:
-    for site, time, values in found:
-        if lanes := _lanes(values):
-            yield {"sensor_id": site, "timestamp": time, "lanes": lanes}
-        else:
-            yield {"sensor_id": site, "timestamp": time, "speed": -1}
-
-
-def readings(document: Document, known: Mapping[str, Channels]) -> Iterator[dict[str, Any]]:
+def readings(document: Document, known: Mapping[str, Channels], measure: str) -> Iterator[dict[str, Any]]:
     """One for each site and time. `known` is from a site table; the document may bring its own as well."""
-    reader, is_elaborated = _Reader(known, document.head), b"ElaboratedDataPublication" in document.head
+    reader, is_elaborated = _Reader(known, document.head, measure), b"ElaboratedDataPublication" in document.head
     names = ["elaboratedData", "physicalQuantity"] if is_elaborated else ["siteMeasurements"]
     held, size, has_data = dict[tuple[str, str], list[Value]](), 0, False
     for record in document.records([*names, *sites.RECORDS * sites.is_site_table(document.head)]):
@@ -160,13 +218,14 @@ def readings(document: Document, known: Mapping[str, Channels]) -> Iterator[dict
         site, by_time = reader.values(record)
         has_data = True
         if not is_elaborated:
-            yield from _items((site, time, values) for time, values in by_time.items())
+            yield from (reader.item(site, time, values) for time, values in by_time.items())
             continue
         for time, values in by_time.items():  # each speed and flow is a record of its own
             held.setdefault((site, time), []).extend(values)
             if (size := size + len(values)) > _MOST_VALUES:
                 raise InputError(f"has over {_MOST_VALUES:,} values, which is the limit")
-    yield from _items((*key, values) for key, values in held.items())
+    yield from (reader.item(*key, values) for key, values in held.items())
+    reader.totals.check()
     if not has_data and not re.search(rb"(?:Measured|Elaborated)DataPublication", document.head):
         what = (
             "site table. Give it with --site-table or --sensors"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from stream_tatsi.formats.xml.parser import Document, Element, local_name
 
 RECORDS = "measurementSiteRecord", "measurementSite"  # in versions 2 and 3
+KINDS = {"speed": "trafficSpeed", "flow": "trafficFlow", "occupancy": "trafficConcentration"}
 ALL_LANES = "allLanesCompleteCarriageway"
 
 
@@ -69,11 +70,11 @@ def _first(record: Element, *paths: str) -> str:
     return next((_words(element) for element in found if element is not None), "")
 
 
-def stations(document: Document) -> Iterator[tuple[int, dict[str, str]]]:
+def stations(document: Document, wanted: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
     """Each site's line, and its row of the sensor list. Sites that measure only other things are left out."""
     for record in document.records(RECORDS):
         measures = {_words(one) for one in record.iter("{*}specificMeasurementValueType")}
-        if not measures or "trafficSpeed" in measures:
+        if not measures or any(KINDS[name] in measures for name in wanted):
             # A side is a bearing, which changes along a road. The coded direction does not.
             row = {
                 "sensor_id": record.get("id", ""),

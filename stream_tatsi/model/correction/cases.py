@@ -67,8 +67,10 @@ def _live_cases(
         if dark:
             in_the_dark(row, before, gap, before, features.FAR, scales.hours, spare)
             row = spare
-        guess = features.live_row(row, before, gap, dark, scales.hours, scales.ten, cases.examples[n])
-        note_guess(cases, n, contexts[n, context.TATSI] if pretence.tatsi_only else guess, truth[n], gap, dark, scales)
+        size = gap_ends.size(scales, row, before, gap)
+        guess = features.live_row(row, before, gap, dark, scales.hours, scales.ten * size, cases.examples[n])
+        guess = contexts[n, context.TATSI] if pretence.tatsi_only else guess
+        note_guess(cases, n, guess, truth[n], gap, dark, scales, size)
         if since < gap:
             note_nearer(cases, n, row[context.BASE] + _residual(before), since / gap, row)
 
@@ -85,14 +87,15 @@ def bridge_case(
     """`spare` is room for a row of context."""
     row, following, before, since, after, until = cell
     dark = pretence.dark[n] or is_blackout(row, since, scales.hours)
-    left, right, (hours, ten, _) = max(since, pretence.shortest), max(until, pretence.shortest), scales
+    left, right, hours = max(since, pretence.shortest), max(until, pretence.shortest), scales.hours
     if dark:
         in_the_dark(row, before, left, after, right, hours, spare)
         row = spare
+    size = max(gap_ends.size(scales, row, before, left), gap_ends.size(scales, row, after, right))
+    ten = scales.ten * size
     guess = features.bridge_row(row, following, before, left, after, right, dark, hours, ten, cases.examples[n])
-    note_guess(
-        cases, n, cell.row[context.TATSI] if pretence.tatsi_only else guess, truth, min(left, right), dark, scales
-    )
+    guess = cell.row[context.TATSI] if pretence.tatsi_only else guess
+    note_guess(cases, n, guess, truth, min(left, right), dark, scales, size)
     if since < left or until < right:
         residual = (until * _residual(before) + since * _residual(after)) / (since + until)
         note_nearer(cases, n, row[context.BASE] + residual, (1 / left + 1 / right) / (1 / since + 1 / until), row)

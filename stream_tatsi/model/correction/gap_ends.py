@@ -10,6 +10,7 @@ import numpy as np
 from stream_tatsi.model.network import context
 from stream_tatsi.numerics.arrays import Floats
 from stream_tatsi.numerics.compiled import inner
+from stream_tatsi.settings.measures import Measure
 
 SPEED, PREVIOUS = context.WIDTH, context.WIDTH + 1
 
@@ -21,16 +22,26 @@ _HOURS = np.array([0.25, 1.5, 12, 96, 0.25, 0.5, 6, 1])  # for which each of the
 
 
 class Scales(NamedTuple):
-    """What the feed's slot and unit mean to the kernels."""
+    """What the feed's slot and measure mean to the kernels."""
 
     hours: float  # in a slot
     ten: float  # 10 km/h in the feed's unit
     keep: Floats  # [running mean]: the share that outlasts one slot
+    noise: float  # see `Measure`
+    swing: float
 
     @classmethod
-    def of(cls, slots_per_day: int, ten: float) -> "Scales":
+    def of(cls, slots_per_day: int, measure: Measure) -> "Scales":
         hours = 24 / slots_per_day
-        return cls(hours, ten, np.asarray(np.exp(-np.minimum(hours / _HOURS, 1)), np.float32))
+        keep = np.asarray(np.exp(-np.minimum(hours / _HOURS, 1)), np.float32)
+        return cls(hours, measure.ten, keep, measure.noise, measure.swing)
+
+
+@inner
+def size(scales: Scales, row: Floats, end: Floats, away: int) -> float:
+    """The measure's scale at a cell, in tens. A reading `away` slots off may show that it is busier than it seems."""
+    level = max(row[context.BLEND] + max(end[SPEED] - end[context.BLEND], 0.0) / (1 + away * scales.hours), 0.0)
+    return float(np.sqrt(1 + (scales.noise * level + (scales.swing * level) ** 2) / scales.ten**2))
 
 
 @inner

@@ -9,15 +9,16 @@ from stream_tatsi.model.correction.gap_ends import Scales
 from stream_tatsi.model.network import context
 from stream_tatsi.numerics.arrays import Array, Floats
 from stream_tatsi.numerics.compiled import inner, kernel, light_kernel
-from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings.measures import Measure
 
 COVERAGE = 0.9
 _BAND_HOURS = np.array([0.25, 0.75, 2, 5])  # gaps are calibrated in bands of length, and blackouts apart
 
 SPEED, LOWER, UPPER = range(3)  # columns of an estimate
-# Columns of a guess: the speed, its usual error in tens of km/h, its gap's band, and that gap's hours. The rest are for
-# a gap shorter than any between readings: the plainest estimate, and the shares of the way and of the interval to take.
-_GUESS, _USUAL, _BAND, _HOURS, _PLAIN, _WAY, _NARROWING = range(7)
+# Columns of a guess: the speed, the measure's scale there in tens, the usual error on that scale, its gap's band, and
+# that gap's hours. The rest are for a gap shorter than any between readings: the plainest estimate, and the shares of
+# the way and of the interval to take.
+_GUESS, _SIZE, _USUAL, _BAND, _HOURS, _PLAIN, _WAY, _NARROWING = range(8)
 _CHANGE_POWER = 0.7  # the squared change in a speed grows about as this power of the time that has passed
 _NARROWING_POWER = 0.42  # of that square: a little under its root, since the changes have heavy tails
 # In tens of km/h: a first guess's usual error in a long gap, and how much less it is just after a reading.
@@ -48,9 +49,8 @@ class Range(NamedTuple):
     highest: float
 
     @classmethod
-    def of(cls, settings: InputSettings) -> "Range":
-        # Zero is avoided wherever it would be read as no reading.
-        return cls(0.0 if settings.zero_is_standstill else min(0.5, settings.top_speed), settings.top_speed)
+    def of(cls, measure: Measure) -> "Range":
+        return cls(float(measure.lowest), float(measure.highest))
 
 
 def new_calibration() -> Array:
@@ -62,15 +62,20 @@ def new_cases(count: int, width: int) -> Cases:
 
 
 @inner
-def note_guess(cases: Cases, n: int, guess: float, truth: np.float32, gap: int, dark: bool, scales: Scales) -> None:
+def note_guess(
+    cases: Cases, n: int, guess: float, truth: np.float32, gap: int, dark: bool, scales: Scales, size: float
+) -> None:
     band = int(gap > 1) + _BANDS * int(dark)
     for limit in _BAND_HOURS:
         band += gap > 1 and gap * scales.hours > limit
     cases.guesses[n, _GUESS], cases.guesses[n, _BAND] = guess, band
     cases.guesses[n, _HOURS] = (gap - 1) * scales.hours
-    cases.guesses[n, _WAY] = 1
+    cases.guesses[n, _WAY], cases.guesses[n, _SIZE] = 1, size
     cases.guesses[n, _USUAL] = _LONG_GAP_ERROR - _SHORT_GAP_GAIN / (1 + gap * scales.hours)
-    cases.examples[n, ERROR], cases.examples[n, USUAL_ERROR] = (truth - guess) / scales.ten, cases.guesses[n, _USUAL]
+    cases.examples[n, ERROR], cases.examples[n, USUAL_ERROR] = (
+        (truth - guess) / (scales.ten * size),
+        cases.guesses[n, _USUAL],
+    )
 
 
 @inner
@@ -92,8 +97,9 @@ def estimate(guesses: Floats, outputs: Floats, calibration: Array, ten: float, l
         trust = min(max((band[_AGREEMENT] + 0.5) / (band[_BOLDNESS] + 1), 0.0), 1.0)
         # Long gaps overlap, so with few sensors the corrector has had few independent examples of them.
         trust /= 1 + min(guesses[n, _HOURS], 12) / sensors
-        speed = guesses[n, _GUESS] + ten * trust * outputs[n, CORRECTION]
-        width = ten * guesses[n, _USUAL] * np.exp(band[_STRETCH])
+        scale = ten * guesses[n, _SIZE]
+        speed = guesses[n, _GUESS] + scale * trust * outputs[n, CORRECTION]
+        width = scale * guesses[n, _USUAL] * np.exp(band[_STRETCH])
         if guesses[n, _WAY] < 1:
             speed = guesses[n, _PLAIN] + guesses[n, _WAY] * (speed - guesses[n, _PLAIN])
             width *= guesses[n, _NARROWING]
@@ -127,6 +133,9 @@ def calibrate(
         band[_CHECKS] += 1
         step = max(0.3 / np.sqrt(band[_CHECKS] + 4), _DARK_STEP if live and guesses[n, _BAND] >= _BANDS else _STEP)
         band[_STRETCH] = min(max(band[_STRETCH] + step * (missed - (1 - COVERAGE)), -3), 3)
-        needed, fade = (truth[n] - guesses[n, _GUESS]) / ten, 1 - 1 / min(band[_CHECKS] / 2 + 200, _TRUST_CHECKS)
+        needed, fade = (
+            (truth[n] - guesses[n, _GUESS]) / (ten * guesses[n, _SIZE]),
+            1 - 1 / min(band[_CHECKS] / 2 + 200, _TRUST_CHECKS),
+        )
         band[_AGREEMENT] = fade * band[_AGREEMENT] + outputs[n, CORRECTION] * needed
         band[_BOLDNESS] = fade * band[_BOLDNESS] + outputs[n, CORRECTION] ** 2

@@ -21,7 +21,7 @@ class Practice:
 
     def __init__(self, features: Features, most_examples: int, settings: Settings) -> None:
         self._features, self._most = features, most_examples
-        self._ten, self._range = settings.input.ten_kmh, intervals.Range.of(settings.input)
+        self._ten, self._range = settings.measure.ten, intervals.Range.of(settings.measure)
         self._correct = settings.model.correction
         self._calibration = intervals.new_calibration()
         self._blocks: list[Array] = []  # never change, so that a refit and a checkpoint can share them

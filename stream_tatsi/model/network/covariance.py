@@ -15,8 +15,8 @@ _GROUPS_AT_ONCE = 4
 
 
 @inner
-def _gather(residuals: Array, slow: Array, sensor: int, earlier: bool, out: Floats) -> None:
-    """One variable's series. With no `slow` table the variables are changes, not levels."""
+def _gather(residuals: Array, slow: Array, sensor: int, earlier: bool, taken: np.float32, out: Floats) -> None:
+    """One variable's series. With no `slow` table they are changes: less `taken` of the one before."""
     if sensor < 0:
         out[:] = np.nan
     elif len(slow):
@@ -28,7 +28,7 @@ def _gather(residuals: Array, slow: Array, sensor: int, earlier: bool, out: Floa
     else:
         now, before = residuals[sensor, 2 - earlier :], residuals[sensor, 1 - earlier :]
         for k in range(len(out)):
-            out[k] = decoded(now[k]) - decoded(before[k])
+            out[k] = decoded(now[k]) - taken * decoded(before[k])
 
 
 @inner
@@ -37,7 +37,9 @@ def _masked(value: np.float32, keep: bool) -> np.float32:
 
 
 @kernel
-def _correlations(residuals: Array, slow: Array, neighbours: Array, own: Array, out: Floats, sizes: Floats) -> None:
+def _correlations(
+    residuals: Array, slow: Array, neighbours: Array, own: Array, taken: np.float32, out: Floats, sizes: Floats
+) -> None:
     """For the sensors whose rows are `own`, each pair's correlation over the slots in which both were observed."""
     count, now, length = out.shape[1], neighbours.shape[1], max(residuals.shape[1] - 2, 0)
     series, zero = aligned(count, padded(length, 64)), np.float32(0)
@@ -46,7 +48,7 @@ def _correlations(residuals: Array, slow: Array, neighbours: Array, own: Array, 
         for a in range(count):
             sensor = own[i] if a == count - 1 else neighbours[i, a % now]
             x = series[a]
-            _gather(residuals, slow, sensor, now <= a < count - 1, x[:length])
+            _gather(residuals, slow, sensor, now <= a < count - 1, taken, x[:length])
             squares = seen = np.float32(1)
             for k in range(len(x)):
                 u = _masked(x[k], x[k] == x[k])
@@ -131,7 +133,14 @@ def _series(residuals: Array, keep: float | None, neighbours: Array, own: Array)
 
 
 def learn(
-    residuals: Array, keep: float | None, neighbours: Array, strength: Floats, earlier: int, ridge: Array, threads: int
+    residuals: Array,
+    keep: float | None,
+    neighbours: Array,
+    strength: Floats,
+    earlier: int,
+    ridge: Array,
+    threads: int,
+    differencing: float = 1.0,
 ) -> Kriging:
     """Covariances for every sensor. Weaker neighbours get more ridge, as likelier to be chance.
 
@@ -147,7 +156,7 @@ def learn(
         table = np.tile(np.eye(count, dtype=np.float32), (part.stop - part.start, 1, 1))
         sizes = np.ones((len(table), count), np.float32)
         own = np.arange(part.start, part.start + members, dtype=np.int32)
-        _correlations(*_series(residuals, keep, neighbours[part], own), table, sizes)
+        _correlations(*_series(residuals, keep, neighbours[part], own), np.float32(differencing), table, sizes)
         make_valid(table[:members])
         shrinkage = (strong[:, :1] / strong) ** 2 * ridge[part, None]
         table[:members, range(count - 1), range(count - 1)] += np.hstack([shrinkage, shrinkage[:, :earlier]])

@@ -10,10 +10,11 @@ from stream_tatsi.model.network.kriging import Kriging
 from stream_tatsi.model.network.residuals import MISSING
 from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, freeze_fields, shaped, state_of
 from stream_tatsi.numerics.compiled import in_threads
+from stream_tatsi.settings.measures import Measure, Relations
 
 # Neighbours that kriging uses as they are now, and how many of the best also as they were a little earlier.
 _LEVELS_NOW, _LEVELS_EARLIER = 16, 6
-_CHANGES_NOW, _CHANGES_EARLIER = 10, 4
+_CHANGES_NOW = 10
 _ARCHIVE_PLACES = 288  # a day's analogs are no finer than five minutes
 _LARGE = 100_000_000  # cells
 
@@ -71,13 +72,13 @@ class Network:
             stored("archive", sensors, -(-slots // _archive_stride(slots)), likeness.shape[1], dtype=np.uint8),
             likeness,
             stored("strength", sensors, _LEVELS_NOW),
-            Kriging.restore(state["levels"], sensors, _LEVELS_NOW, _LEVELS_EARLIER),
-            Kriging.restore(state["changes"], sensors, _CHANGES_NOW, _CHANGES_EARLIER),
+            Kriging.restore(state["levels"], sensors, _LEVELS_NOW),
+            Kriging.restore(state["changes"], sensors, _CHANGES_NOW),
         )
 
 
 def learn_network(
-    history: History, days: Ints, factors: list[Floats], targets: Ints, ten: float, seed: int, threads: int,
+    history: History, days: Ints, factors: list[Floats], targets: Ints, measure: Measure, seed: int, threads: int,
     unseen: Bools | None = None,
 ) -> Network:  # fmt: skip
     """Neighbours are learned without the `unseen` days."""
@@ -100,7 +101,7 @@ def learn_network(
 
         def work(span: tuple[int, int]) -> None:
             speeds = history[slice(*span), :]
-            profiles.typical_days(speeds, span[0], sources, ten, stride, profiles.TATSI_SHARE, typical, residuals)
+            profiles.typical_days(speeds, span[0], sources, measure.ten, stride, measure.relations, typical, residuals)
 
         in_threads(work, blocks(history, threads), threads)
         return archive, residuals
@@ -110,7 +111,7 @@ def learn_network(
     archive, residuals = describe(not is_large, True)
     if unseen is not None:
         residuals[:, unseen] = MISSING
-    relations = _relations(residuals.reshape(sensors, -1), summary, 24 / slots, seed, threads)
+    relations = _relations(residuals.reshape(sensors, -1), summary, 24 / slots, measure.relations, seed, threads)
     del residuals
     if is_large:
         archive = describe(True, False)[0]
@@ -119,7 +120,7 @@ def learn_network(
 
 
 def _relations(
-    residuals: Array, summary: Floats, slot_hours: float, seed: int, threads: int
+    residuals: Array, summary: Floats, slot_hours: float, how: Relations, seed: int, threads: int
 ) -> tuple[Floats, Kriging, Kriging]:
     """The neighbours' strength, and the kriging of levels and of changes."""
     heard = np.flatnonzero(residuals.max(axis=0) != MISSING).tolist() or [0]
@@ -127,9 +128,13 @@ def _relations(
         residuals = np.ascontiguousarray(residuals[:, : heard[-1] + 1])
     names, (level, change) = neighbours.candidates(residuals, seed, threads, heard[-1] - heard[0] + 1)
     alike, strength = neighbours.strongest(names, 0.75 * level + 0.25 * change, _LEVELS_NOW)
-    in_step = neighbours.strongest(names, 0.15 * level + 0.85 * change, _CHANGES_NOW)
-    del names, level, change
+    alike_by, rising, falling = how.in_step
+    scores = alike_by * level + np.where(change > 0, rising * change, falling * change)
+    in_step = neighbours.strongest(names, scores, _CHANGES_NOW)
+    del names, level, change, scores
     ridge = 1 / np.maximum(summary[:, profiles.HISTORY], 0.25)
+    doubt = (2 * (1.01 - np.minimum(strength[:, 0], 1)) ** 2) ** how.adaptation
     keep = np.exp(-slot_hours / kriging.SLOW_HOURS)
-    levels = covariance.learn(residuals, keep, alike, strength, _LEVELS_EARLIER, 0.05 + 2 * ridge, threads)
-    return strength, levels, covariance.learn(residuals, None, *in_step, _CHANGES_EARLIER, 0.05 + 0.5 * ridge, threads)
+    levels = covariance.learn(residuals, keep, alike, strength, _LEVELS_EARLIER, (0.05 + 2 * ridge) * doubt, threads)
+    ridge = (0.05 + (1 - how.differencing / 2) * ridge) * doubt  # changes are nearer to independent than levels are
+    return strength, levels, covariance.learn(residuals, None, *in_step, how.lagged, ridge, threads, how.differencing)

@@ -47,8 +47,10 @@ class Kriging(NamedTuple):
         return result
 
     @classmethod
-    def restore(cls, state: State, sensors: int, now: int, earlier: int) -> "Kriging":
-        neighbours, count = shaped("neighbours", state["neighbours"], np.int32, sensors, now), now + earlier + 1
+    def restore(cls, state: State, sensors: int, now: int) -> "Kriging":
+        neighbours = shaped("neighbours", state["neighbours"], np.int32, sensors, now)
+        entries = shaped("covariance", state["covariance"], np.float32, None, None, GROUP).shape[1]
+        count = min(max(int(np.sqrt(2 * entries)), now + 1), 2 * now + 1)
         check_indices("a neighbour", neighbours, -1, sensors)
         groups = -(-sensors // GROUP)
         covariance = shaped("covariance", state["covariance"], np.float32, groups, triangle(count), GROUP)

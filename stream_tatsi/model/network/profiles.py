@@ -12,8 +12,8 @@ from stream_tatsi.numerics.arrays import Array, Floats, Ints
 from stream_tatsi.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.numerics.matmul import COLUMNS, ROWS, WIDE, aligned, multiply, padded
 from stream_tatsi.numerics.simd import load, splat, store, times, times_plus
+from stream_tatsi.settings.measures import Relations
 
-TATSI_SHARE = 0.15
 _OTHER_KIND, _SAME_WEEKDAY, _FADE_DAYS = 0.04, 1.7, 14.0
 _PROFILE_HOURS, _SPREAD_HOURS = 0.3, 0.6
 # By the slots between two readings: the weight of their squared difference, taken back to one slot, and of the pair.
@@ -171,7 +171,7 @@ def _profile(
 
 @kernel
 def typical_days(
-    speeds: Floats, first: int, sources: Sources, ten: float, stride: int, tatsi_share: float, out: Profiles,
+    speeds: Floats, first: int, sources: Sources, ten: float, stride: int, relations: Relations, out: Profiles,
     residuals: Array,
 ) -> None:  # fmt: skip
     """Describe the sensors from `first` on, which have these speeds[sensor, day, slot].
@@ -193,7 +193,7 @@ def typical_days(
     usual, profile, spare = aligned(tall, wide), aligned(tall, wide), aligned(tall, wide)
     blended, typical = usual.reshape(-1), profile.reshape(-1)
     errors, line, shrink = aligned(slots, COLUMNS), np.empty(slots, np.float32), np.empty(slots, np.float32)
-    share = np.float32(tatsi_share)
+    share, softening = np.float32(relations.tatsi_share), np.float32(relations.softening)
     for i in range(first, first + len(speeds)):
         own = speeds[i - first]
         _summarise(own, ten, summary[i])
@@ -241,4 +241,4 @@ def typical_days(
                 line[k] = usual[k, day]
             readings_then, codes = own[day], residuals[i, day]
             for k in range(slots):
-                codes[k] = coded(softened((readings_then[k] - line[k]) * shrink[k]))
+                codes[k] = coded(softened((readings_then[k] - line[k]) * shrink[k], softening))

@@ -20,9 +20,9 @@ def decoded(code: np.int8) -> np.float32:
 
 
 @inner
-def softened(residual: np.float32) -> np.float32:
+def softened(residual: np.float32, softening: np.float32) -> np.float32:
     """Tames large residuals, so that one crash does not make two roads look related."""
-    return np.float32(residual / np.sqrt(np.sqrt(np.float32(1) + np.float32(0.3) * residual * residual)))
+    return np.float32(residual / np.sqrt(np.sqrt(np.float32(1) + softening * residual * residual)))
 
 
 @light_kernel

@@ -18,12 +18,11 @@ from stream_tatsi.errors import InputError, StreamTatsiError
 from stream_tatsi.numerics.arrays import Bools
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.table import SpeedTable
-from stream_tatsi.service.daemon import Daemon
 from stream_tatsi.service.demo.embedded import embedded_broker, is_listening
 from stream_tatsi.service.kafka.client import Cluster
 from stream_tatsi.service.liveness import Liveness
+from stream_tatsi.service.process import Process
 from stream_tatsi.service.publisher import publish
-from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.settings import (
     InputSettings,
     KafkaSettings,
@@ -80,15 +79,15 @@ class Demo:
         return changed(given.model_copy(update=own), http={"port": port}, time={"idle_after": "1s"})
 
     @contextmanager
-    def running(self) -> Iterator[tuple[Daemon, "Future[None]"]]:
+    def running(self) -> Iterator[tuple[Process, "Future[None]"]]:
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stream-tatsi-demo-")))
             settings = self._settings(stack.enter_context(embedded_broker(folder / "broker")), folder / "state")
             self.stream = replace(self.stream, settings=settings)
             history = replace(self._history, settings=settings) if len(self._history) else None
-            daemon = Daemon(settings, Cluster(settings.kafka), Runtime(), None if history is None else lambda: history)
+            daemon = Process(settings, None if history is None else lambda _: history)
             job = stack.enter_context(ThreadPoolExecutor(1)).submit(daemon.run)
-            stack.callback(daemon.liveness.stop)
+            stack.callback(daemon.stop)
             yield daemon, job
 
     def play(self, speed: float | None, daemon: "Future[None]") -> Iterator[Tally]:

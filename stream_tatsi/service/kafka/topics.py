@@ -32,14 +32,6 @@ def own_topics(settings: KafkaSettings) -> list[str]:
     return [settings.input_topic, settings.output_topic, settings.dead_letter_topic]
 
 
-def group_topic(settings: KafkaSettings, ending: str) -> str:
-    return "".join(c if c.isascii() and (c.isalnum() or c in "._-") else "_" for c in settings.group_id) + ending
-
-
-def notices_topic(settings: KafkaSettings) -> str:
-    return settings.notices_topic or group_topic(settings, ".notices")
-
-
 def scan(
     reader: Reader, topic: str, partition: int, start: int, end: int, now: Callable[[], float]
 ) -> Iterator[Record]:

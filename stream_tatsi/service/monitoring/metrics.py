@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
-from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from stream_tatsi.engine.core import Report
 from stream_tatsi.engine.estimates import METHODS, OBSERVED, Batch
 from stream_tatsi.engine.outcomes import Outcome
 from stream_tatsi.numerics.arrays import Array, Ints
+from stream_tatsi.settings.measures import SPEED
 
 PREFIX = "stream_tatsi_"
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
@@ -130,7 +131,7 @@ class Metrics:
         self.screened = self._counter(
             "screened_readings",
             "Accepted or late readings that were then kept out of the model.",
-            reason=["repeat", "stuck", "spike", "noisy", "superseded", "ignored"],
+            reason=["repeat", "stuck", "spike", "noisy", "superseded", "ignored", "incomplete"],
         )
         self.corrections = self._counter("corrections", "Cells that a reading marked `replace` has taken over.")
         self.conflicts = self._counter(
@@ -202,3 +203,21 @@ class Metrics:
 
     def _histogram(self, name: str, text: str) -> Histogram:
         return Histogram(PREFIX + name, text, registry=self.registry, buckets=_SECONDS)
+
+
+class ByMeasure(Collector):
+    """A process's metrics. Those of speed have no label, so that they stay the same series when a measure is added."""
+
+    def __init__(self, metrics: dict[str, Metrics]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, Metric] = {}
+        for measure, metrics in self._metrics.items():
+            for family in metrics.registry.collect():
+                is_ours = family.name.startswith(PREFIX)
+                if is_ours and measure != SPEED:
+                    family.samples = [one._replace(labels=one.labels | {"measure": measure}) for one in family.samples]
+                if (first := families.setdefault(family.name, family)) is not family and is_ours:
+                    first.samples += family.samples
+        return iter(families.values())

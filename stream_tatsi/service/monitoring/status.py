@@ -114,7 +114,7 @@ class Status:
             "ready": ready,
             "state": state,
             "topic": settings.kafka.input_topic,
-            "unit": settings.input.unit,
+            "unit": settings.measure.unit,
             "slot": show_duration(settings.time.slot),
             "slot_seconds": settings.time.slot.total_seconds(),
             "timezone": settings.time.timezone,

@@ -11,11 +11,13 @@ from stream_tatsi.engine.readings import Readings
 from stream_tatsi.errors import CutShortError, InputError, SettingsError, StreamTatsiError
 from stream_tatsi.formats.files.snapshots import SnapshotReader
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.messages.encoder import InputText, input_texts
+from stream_tatsi.formats.measures import FRACTIONS, seem_fractions
+from stream_tatsi.formats.messages.encoder import InputText, input_texts, measured_texts
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.polling.memory import Memory, fingerprints
 from stream_tatsi.service.polling.source import Fetched, Result, Source, SourceError
-from stream_tatsi.settings import Settings
+from stream_tatsi.settings import Settings, changed
+from stream_tatsi.settings.measures import NAMES, OCCUPANCY, SPEED
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +37,15 @@ class Outlet(Protocol):
         """Returns whether it has passed everything on."""
 
 
-def _texts(readings: Readings) -> list[InputText]:
+def _readers(settings: Settings) -> dict[str, SnapshotReader]:
+    return {name: SnapshotReader(changed(settings, input={"measure": name})) for name in settings.input.wanted}
+
+
+def _texts(found: dict[str, Readings], wanted: list[str]) -> list[InputText]:
     """In order of time, as the daemon likes them."""
+    readings = Readings.joined(list(found.values()))
+    if wanted != [SPEED]:
+        return list(measured_texts(readings, np.repeat(list(map(NAMES.index, found)), list(map(len, found.values())))))
     sensors = dict[str, int]()
     codes = np.array([sensors.setdefault(sensor, len(sensors)) for sensor in readings.ids.tolist()])
     return list(input_texts(readings.pick(np.lexsort((readings.replaces, codes, readings.times))), marked=True))
@@ -47,7 +56,7 @@ class Poller:
 
     def __init__(self, settings: Settings, source: Source, memory: Memory, outlet: Outlet) -> None:
         self._settings, self._source, self._memory, self._outlet = settings, source, memory, outlet
-        self._table_mark, self._reader = self._site_table_mark(), SnapshotReader(settings)
+        self._table_mark, self._readers = self._site_table_mark(), _readers(settings)
         self._throttle, self._said, self._failures = Throttle(log, 300), set[str](), 0
         self.every, slot = settings.poll.every.total_seconds(), settings.time.slot.total_seconds()
         stale_after = settings.poll.stale_after
@@ -152,19 +161,38 @@ class Poller:
         return []
 
     def _read(self, fetched: Fetched, summary: Summary) -> list[InputText]:
-        name, safe = fetched.origin.name, self._source.without_keys
+        """A measure that cannot be had does not hold up the others."""
         self._follow_site_table()
+        found, errors = dict[str, Readings](), dict[str, SourceError]()
+        for measure, reader in self._readers.items():
+            try:
+                found[measure] = self._read_measure(reader, fetched, summary)
+            except SourceError as error:
+                errors[measure] = error
+                if error.result in (Result.CUT_SHORT, Result.UNREACHABLE):
+                    raise
+        if not found:
+            raise next(iter(errors.values()))
+        for measure, problem in errors.items():
+            self._throttle.log(logging.WARNING, measure, f"Going on without {measure}. {problem}")
+        is_unsaid = "occupancy_unit" not in self._settings.input.model_fields_set
+        if OCCUPANCY in found and is_unsaid and seem_fractions(found[OCCUPANCY].speeds):
+            summary.warn(FRACTIONS)
+        return _texts(found, list(self._readers))
+
+    def _read_measure(self, reader: SnapshotReader, fetched: Fetched, summary: Summary) -> Readings:
+        name, safe, before = fetched.origin.name, self._source.without_keys, summary.skipped.copy()
         try:
-            readings = self._reader.read(fetched.path, fetched.origin, summary)
+            readings = reader.read(fetched.path, fetched.origin, summary)
         except InputError as error:
             result = Result.CUT_SHORT if isinstance(error, CutShortError) else Result.UNREADABLE
             raise SourceError(result, safe(str(error))) from None
         except OSError as error:
             raise SourceError(Result.UNREACHABLE, f"Cannot read {name}: {error.strerror}.") from None
         if not len(readings):
-            reasons = "; ".join(f"{count:,} {reason}" for reason, count in summary.skipped.most_common(3))
+            reasons = "; ".join(f"{count:,} {reason}" for reason, count in (summary.skipped - before).most_common(3))
             raise SourceError(Result.UNUSABLE, safe(f"{name} has no usable reading{': ' * bool(reasons)}{reasons}."))
-        return _texts(readings)
+        return readings
 
     def _remark(self, summary: Summary) -> None:
         """On how it was read: once, and again when there is a new reason for skipping."""
@@ -188,7 +216,7 @@ class Poller:
         if (mark := self._site_table_mark()) != self._table_mark:
             self._table_mark = mark
             try:
-                self._reader = SnapshotReader(self._settings)
+                self._readers = _readers(self._settings)
                 log.info("The site table has changed, and has been read again")
             except (InputError, SettingsError) as error:
                 log.warning("%s Going on with the one before.", error)

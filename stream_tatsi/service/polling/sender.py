@@ -18,6 +18,7 @@ from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.publisher import in_format
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import SPEED
 
 log = logging.getLogger(__name__)
 
@@ -100,5 +101,7 @@ class Sender:
     def _converter(self) -> Callable[[bytes], bytes]:
         if self._settings.input.format == "json":
             return lambda value: value
+        if self._settings.input.wanted != [SPEED]:
+            return in_format(self._settings, False)
         writer, mark = cache(lambda replace: in_format(self._settings, False, replace)), f',"{REPLACE}":true'.encode()
         return lambda value: writer(True)(_as_one_correction(value)) if mark in value else writer(False)(value)

@@ -155,7 +155,7 @@ class ChangeLog:
 
 def read_changes(kafka: Kafka, settings: KafkaSettings, runtime: Runtime) -> ChangeLog:
     """All that there are now."""
-    changes = ChangeLog(name := topics.notices_topic(settings))
+    changes = ChangeLog(name := settings.notices)
     with closing(kafka.admin()) as admin:
         exists = admin.describe([name])[name] is not None
     if exists:

@@ -14,34 +14,41 @@ from stream_tatsi.numerics.arrays import Ints, State, shaped
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.monitoring.metrics import Metrics
-from stream_tatsi.settings import KafkaSettings
+from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import OCCUPANCY
 
 log = logging.getLogger(__name__)
 
 MOST_REMEMBERED = 200_000  # rows
 _DAY = 86_400_000
 _DETAILS = {
-    Outcome.IMPLAUSIBLE: "the speed is above input.max_speed",
+    Outcome.IMPLAUSIBLE: "the {0} is above {1}",
     Outcome.TOO_OLD: "the reading is older than the window",
     Outcome.FUTURE: "the reading is far ahead of the other sensors, or of its Kafka record",
     Outcome.TOO_MANY_SENSORS: "the shard already has sensors.max_count sensors",
 }
 
 
-def rejections_of(readings: Readings, offsets: Ints, outcomes: list[int]) -> list[Rejection]:
+def rejections_of(readings: Readings, offsets: Ints, outcomes: list[int], measure: str) -> list[Rejection]:
     rows = zip(readings.ids, readings.times.tolist(), readings.speeds, offsets.tolist(), strict=True)
-    found = []
+    found, limit = [], "100%" if measure == OCCUPANCY else f"input.max_{measure}"
     for code, (sensor, moment, speed, offset) in zip(outcomes, rows, strict=True):
-        outcome, text = Outcome(code), reading_text(sensor, show_ms(moment), speed)
-        found.append(Rejection(outcome.label, _DETAILS[outcome], offset, text.encode(), row=f"{moment} {sensor}"))
+        outcome, text = Outcome(code), reading_text(sensor, show_ms(moment), measure, speed)
+        found.append(
+            Rejection(
+                outcome.label, _DETAILS[outcome].format(measure, limit), offset, text.encode(), row=f"{moment} {sensor}"
+            )
+        )
     return found
 
 
 class DeadLetters:
     """One shard's."""
 
-    def __init__(self, settings: KafkaSettings, outbox: Outbox, metrics: Metrics) -> None:
-        self._settings, self._outbox, self._metrics = settings, outbox, metrics
+    def __init__(self, settings: Settings, outbox: Outbox, metrics: Metrics) -> None:
+        self._settings, self._outbox, self._metrics = settings.kafka, outbox, metrics
+        # What is wrong with a whole message would otherwise be sent once for each measure.
+        self._only = None if settings.input.is_first else (f"bad_{settings.input.chosen}", Outcome.IMPLAUSIBLE.label)
         self._throttle = Throttle(log)
         self._sent: dict[int, int] = {}  # a row's fingerprint, and the event time of its last letter; oldest first
 
@@ -49,6 +56,8 @@ class DeadLetters:
         """`now` is the partition's time, or 0 before it has one. Sent `quietly`, they are only remembered."""
         topic = self._settings.input_topic
         for rejection in rejections:
+            if self._only and rejection.reason not in self._only:
+                continue
             if rejection.row is not None and self._is_repeat(f"{rejection.reason}{rejection.row}", now):
                 self._metrics.repeated_rejections.inc()
             elif not quietly:

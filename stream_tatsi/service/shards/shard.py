@@ -59,8 +59,8 @@ class Shard:
         self.name, self._settings = name, settings
         self._outbox, self.metrics = outlets.outbox, outlets.metrics
         self._codecs, self._throttle, self._seldom = outlets.codecs, Throttle(log), Throttle(log, 3600)
-        self._dead_letters = DeadLetters(settings.kafka, outlets.outbox, outlets.metrics)
-        self.usability = Usability(name)
+        self._dead_letters = DeadLetters(settings, outlets.outbox, outlets.metrics)
+        self.usability = Usability(name, settings.input)
         self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
         stored = state and state["engine"]
         self.engine = Engine.restore(settings, stored, outlets.refit) if stored else Engine(settings, outlets.refit)
@@ -237,11 +237,16 @@ class Shard:
             self._note_late(partition, readings, np.flatnonzero(outcomes == Outcome.LATE))
             # Whether there is room for a sensor is settled later: see `_send`.
             if len(refused := np.flatnonzero((outcomes > Outcome.NO_READING) & (outcomes != Outcome.TOO_MANY_SENSORS))):
-                rejections += rejections_of(usable.pick(refused), usable.offsets[refused], outcomes[refused].tolist())
+                rejections += rejections_of(
+                    usable.pick(refused), usable.offsets[refused], outcomes[refused].tolist(), self.engine.measure.name
+                )
         self.usability.count(outcomes, others)
+        self.usability.look_at(usable.speeds)
         if future := len(readings.rejected):
             self.metrics.readings.labels(Outcome.FUTURE.label).inc(future)
-            rejections += rejections_of(readings.rejected, readings.rejected.offsets, [Outcome.FUTURE] * future)
+            rejections += rejections_of(
+                readings.rejected, readings.rejected.offsets, [Outcome.FUTURE] * future, self.engine.measure.name
+            )
         self._dead_letters.send(partition, rejections, self.watermark.clocks[partition].time or 0, quietly)
 
     def _note_late(self, partition: int, readings: Sorted, late: Ints) -> None:
@@ -252,12 +257,12 @@ class Shard:
     def _send(self, batch: Batch, quietly: bool) -> None:
         engine = self.engine
         if len(batch.rows) and not quietly:
-            messages = self._codecs.encode(batch.named(engine.roster.ids, engine.grid))
+            messages = self._codecs.encode(engine.named(batch))
             self._outbox.send_keyed(self._settings.kafka.output_topic, messages)
             self.metrics.count_values(batch)
         if len(shut_out := engine.intake.take_shut_out()):
             partitions, offsets = np.divmod(shut_out.origins, OFFSETS)
-            letters = rejections_of(shut_out, offsets, [Outcome.TOO_MANY_SENSORS] * len(offsets))
+            letters = rejections_of(shut_out, offsets, [Outcome.TOO_MANY_SENSORS] * len(offsets), engine.measure.name)
             for partition, letter in zip(partitions.tolist(), letters, strict=True):
                 self._dead_letters.send(partition, [letter], self.watermark.slowest or 0, quietly)
         for slot in [slot for slot in self._late_from if slot < (engine.open_slot or 0)]:

@@ -6,21 +6,34 @@ from collections import Counter
 import numpy as np
 
 from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.formats.measures import FRACTIONS
 from stream_tatsi.numerics.arrays import Array
 from stream_tatsi.service.logs import Throttle
+from stream_tatsi.settings import InputSettings
+from stream_tatsi.settings.measures import OCCUPANCY
 
 log = logging.getLogger(__name__)
 
 _LEAST, _FOR_EACH_SENSOR = 10, 6  # readings in a row
+_FRACTIONS = 100  # occupancies between 0 and 1, with none above
 _LASTING = 5.0  # seconds, in which the other partitions have their turn
 
 
 class Usability:
-    def __init__(self, shard: str) -> None:
+    def __init__(self, shard: str, rules: InputSettings) -> None:
         self._shard, self._throttle = shard, Throttle(log, 3600)
         self._since_usable = Counter[str]()
         self._too_many_since: float | None = None
         self.is_unusable = False
+        self._may_be_fractions = rules.chosen == OCCUPANCY and "occupancy_unit" not in rules.model_fields_set
+        self._fractions = 0
+
+    def look_at(self, values: Array) -> None:
+        if self._may_be_fractions:
+            self._may_be_fractions = not ((values > 1) & (values <= 100)).any()
+            self._fractions += int(((values > 0) & (values < 1)).sum())
+            if self._may_be_fractions and self._fractions >= _FRACTIONS:
+                self._throttle.log(logging.WARNING, "fractions", f"Shard {self._shard}: {FRACTIONS}")
 
     def count(self, outcomes: Array, others: Counter[str]) -> None:
         if (outcomes <= Outcome.LATE).any():

@@ -24,7 +24,7 @@ _TUNING = {"segment.bytes": str(128 * 2**20), "segment.ms": str(3_600_000), "del
 
 
 def state_topic_name(settings: Settings) -> str:
-    return settings.state.topic or topics.group_topic(settings.kafka, ".state")
+    return settings.state.topic or settings.kafka.group_topic(".state")
 
 
 class StateTopic:

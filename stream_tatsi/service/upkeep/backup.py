@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,26 +18,29 @@ from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.upkeep.report import model_in
 from stream_tatsi.service.upkeep.stores import Copy, Stores, opened
-from stream_tatsi.settings import Settings
+from stream_tatsi.settings import Settings, each_measure
+from stream_tatsi.settings.measures import SPEED
 
 _ATTEMPTS = 4  # a running daemon may replace a checkpoint while it is being copied
 _CONTENTS = "stream-tatsi-backup.json"
 
 
-def _copy(copy: Copy, archive: zipfile.ZipFile) -> None:
+def _folder(measure: str, shard: str) -> str:
+    return shard if measure == SPEED else f"{measure}/{shard}"
+
+
+def _copy(copy: Copy, archive: zipfile.ZipFile, folder: str) -> None:
     manifest, fetch = copy.stored.manifest, copy.stored.fetcher()
     for name in manifest["pieces"]:
         checkpoint.expand(name, stored := fetch(name))
-        archive.writestr(f"{copy.shard}/{name}", stored)
-    archive.writestr(f"{copy.shard}/manifest", checkpoint.seal(manifest, manifest["format"]))
+        archive.writestr(f"{folder}/{name}", stored)
+    archive.writestr(f"{folder}/manifest", checkpoint.seal(manifest, manifest["format"]))
 
 
 def _to_back_up(stores: Stores) -> dict[str, Copy]:
     newest = {name: copy for name, copy in stores.newest().items() if name in stores.journals or not stores.journals}
     if missing := [name for name, journal in stores.journals.items() if journal.open_slot and name not in newest]:
         raise StateError(f"Shard {missing[0]} has no checkpoint that can be read here. See `stream-tatsi state show`.")
-    if not newest:
-        raise StateError("There is no checkpoint to back up yet. See `stream-tatsi state show`.")
     return dict(sorted(newest.items()))
 
 
@@ -45,35 +48,40 @@ def back_up(path: Path, settings: Settings, kafka: Kafka | None, runtime: Runtim
     """Returns what it holds. Without `kafka`, only the disk is looked at."""
     passed_over: set[tuple[str, int, str]] = set()
     while True:
-        with opened(settings, kafka, runtime) as stores:
-            stores.copies = [c for c in stores.copies if (c.shard, c.sequence, str(c.stored)) not in passed_over]
-            newest = _to_back_up(stores)
-            register = read_changes(kafka, settings.kafka, runtime).latest if kafka else Register()
-            register = register if register.edition else stores.register()
+        with ExitStack() as stack:
+            newest, register = {}, read_changes(kafka, settings.kafka, runtime).latest if kafka else Register()
+            for measure, own in each_measure(settings).items():
+                stores = stack.enter_context(opened(own, kafka, runtime))
+                stores.copies = [c for c in stores.copies if (c.shard, c.sequence, str(c.stored)) not in passed_over]
+                newest[measure], register = _to_back_up(stores), register if register.edition else stores.register()
+            if not (copies := [(measure, copy) for measure, own in newest.items() for copy in own.values()]):
+                raise StateError("There is no checkpoint to back up yet. See `stream-tatsi state show`.")
+            shards = {measure: list(own) for measure, own in newest.items() if own}
             try:
                 with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-                    for copy in newest.values():
-                        _copy(copy, archive)
+                    for measure, copy in copies:
+                        _copy(copy, archive, _folder(measure, copy.shard))
                     archive.writestr("register.json", register.stored.tobytes(), zipfile.ZIP_DEFLATED)
-                    archive.writestr(_CONTENTS, json.dumps({"shards": list(newest)}))
+                    archive.writestr(_CONTENTS, json.dumps({"shards": shards}))
             except DamagedCheckpointError:
                 passed_over.add((copy.shard, copy.sequence, str(copy.stored)))
                 if len(passed_over) == _ATTEMPTS:
                     raise
             else:
-                lines = [f"Shard {name}, from {copy.stored}: {model_in(copy.engine)}" for name, copy in newest.items()]
+                lines = [f"Shard {copy.shard}, from {copy.stored}: {model_in(copy.engine)}" for _, copy in copies]
+                lines += [f"There is no checkpoint of {measure} yet." for measure in newest if measure not in shards]
                 return [*lines, str(register).capitalize()]
 
 
 class Backup:
     def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
-        self.shards: list[str] = json.loads(archive.read(_CONTENTS))["shards"]
+        self._archive, shards = archive, json.loads(archive.read(_CONTENTS))["shards"]
+        self.shards: dict[str, list[str]] = shards if isinstance(shards, dict) else {SPEED: list(shards)}  # by measure
         self.register = Register.restore(np.frombuffer(archive.read("register.json"), np.uint8))
 
-    def read(self, shard: str, outline: bool = False) -> State:
-        manifest = checkpoint.unseal(self._archive.read(f"{shard}/manifest"))
-        return checkpoint.decode(manifest, lambda name: self._archive.read(f"{shard}/{name}"), outline)
+    def read(self, measure: str, shard: str, outline: bool = False) -> State:
+        manifest = checkpoint.unseal(self._archive.read(f"{(folder := _folder(measure, shard))}/manifest"))
+        return checkpoint.decode(manifest, lambda name: self._archive.read(f"{folder}/{name}"), outline)
 
 
 @contextmanager

@@ -19,9 +19,10 @@ _TAKEN_UP_WITHIN = 30.0  # seconds
 
 
 class Editor:
-    def __init__(self, settings: Settings, kafka: Kafka, runtime: Runtime) -> None:
-        self._settings, self._kafka, self._runtime = settings, kafka, runtime
-        self._topic = topics.notices_topic(settings.kafka)
+    def __init__(self, settings: Settings, kafka: Kafka, runtime: Runtime, *others: Settings) -> None:
+        """Each of the settings is one measure's. All go by the same list and notices."""
+        self._settings, self._measures, self._kafka, self._runtime = settings, [settings, *others], kafka, runtime
+        self._topic = self._settings.kafka.notices
         self.remarks: list[str] = []  # for the user
 
     def current(self) -> Register:
@@ -62,8 +63,9 @@ class Editor:
         settings, heard = self._settings, set[str]()
         if not unknown_in(register, placed, heard):
             return []
-        with opened(settings, self._kafka, self._runtime) as stores:
-            heard.update(*(copy.sensors for copy in stores.newest().values()))
+        for one in self._measures:
+            with opened(one, self._kafka, self._runtime) as stores:
+                heard.update(*(copy.sensors for copy in stores.newest().values()))
         if unknown_in(register, placed, heard) and stores.input is not None:
             decoder, partitions = Codecs(settings).decoder, stores.input.partitions
             sample = inspection.latest_messages(self._kafka, settings, decoder, partitions, 10)
@@ -76,23 +78,24 @@ class Editor:
 
     def wait_for_group(self) -> None:
         """Until every shard goes by the latest edition, and say how that ended."""
-        settings, give_up = self._settings.kafka, self._runtime.now() + _TAKEN_UP_WITHIN
-        changes = ChangeLog(self._topic)
+        give_up = self._runtime.now() + _TAKEN_UP_WITHIN
+        self.remarks += dict.fromkeys(self._waited_for(one, give_up) for one in self._measures)
+
+    def _waited_for(self, measure: Settings, give_up: float) -> str:
+        settings, changes = measure.kafka, ChangeLog(self._topic)
         with closing(self._kafka.admin()) as admin, closing(self._kafka.reader("notices")) as reader:
             found = admin.describe([settings.input_topic, self._topic])
             while (topic := found[settings.input_topic]) is not None and admin.members(settings.group_id):
                 if found[self._topic] is not None:
                     changes.read_on(reader, self._runtime)  # another change may follow ours
-                edition, journals = changes.latest.edition, journals_of(admin, self._settings, topic.partitions)
+                edition, journals = changes.latest.edition, journals_of(admin, measure, topic.partitions)
                 if not (behind := [name for name, journal in journals.items() if journal.edition != edition]):
-                    return self.remarks.append("The running daemon has taken this up.")
+                    return "The running daemon has taken this up."
                 if self._runtime.now() > give_up:
-                    return self.remarks.append(
-                        f"Warning: shard {', '.join(behind)} has not taken this up yet. It may be catching up, be of "
-                        f"an older release, or lack the right to read {self._topic}. `stream-tatsi state show` tells "
-                        "when it has."
+                    return (
+                        f"Warning: shard {', '.join(behind)} of {settings.group_id} has not taken this up yet. It may "
+                        f"be catching up, be of an older release, or lack the right to read {self._topic}. "
+                        "`stream-tatsi state show` tells when it has."
                     )
                 self._runtime.sleep(0.5)
-        return self.remarks.append(
-            f"No daemon of the group {settings.group_id} is running. It will take this up when it starts."
-        )
+        return f"No daemon of the group {settings.group_id} is running. It will take this up when it starts."

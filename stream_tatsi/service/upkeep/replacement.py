@@ -6,7 +6,7 @@ declares void, so that the copies on other members' disks do not come back.
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -41,7 +41,7 @@ class Replacement:
 
     def __init__(self, settings: Settings, kafka: Kafka, runtime: Runtime, stores: Stores) -> None:
         self._settings, self._kafka, self._runtime, self._stores = settings, kafka, runtime, stores
-        name = settings.kafka.input_topic
+        name, self._measure = settings.kafka.input_topic, settings.input.chosen
         with closing(kafka.admin()) as admin:
             self._topic = topics.require(kafka, admin, settings.kafka, [name], [], runtime.sleep)[name]
         partitions = range(self._topic.partitions)
@@ -69,17 +69,17 @@ class Replacement:
         if reread:
             held = sum(self._ends.values()) - sum(self._firsts.values())
             start = f"The daemon will start with no model, reread up to {held:,} messages of {name}, and publish anew."
-        return [*self._losses(), start, "The sensor list and the notices stay."]
+        return [*self._losses(), start]
 
     def plan_restore(self, backup: Backup, speeds: str | None) -> list[str]:
         self._backup, self._speeds, self._blank_from, lines = backup, speeds, self._firsts, list(self._losses())
-        if not set(backup.shards) <= set(self._shards):
+        if not set(backup.shards[self._measure]) <= set(self._shards):
             raise SettingsError(
-                f"The backup has the shards {', '.join(backup.shards)}, but kafka.scope and the input topic's "
-                f"partitions give {', '.join(self._shards)}. Make them as they were."
+                f"The backup has the shards {', '.join(backup.shards[self._measure])}, but kafka.scope and the "
+                f"input topic's partitions give {', '.join(self._shards)}. Make them as they were."
             )
-        for name in backup.shards:
-            state = backup.read(name, outline=True)
+        for name in backup.shards[self._measure]:
+            state = backup.read(self._measure, name, outline=True)
             lines.append(f"Shard {name} becomes: {model_in(engine := state['engine'])}.")
             if engine and settings_of(engine, self._settings).model_dump() != self._settings.model_dump():
                 speed_factor(engine, self._settings, speeds)
@@ -92,7 +92,7 @@ class Replacement:
                 lines.append("  Retention has removed some of the input since. What was published meanwhile stands.")
             elif count := sum(self._ends[int(p)] - offset for p, offset in state["offsets"].items()):
                 lines.append(f"  The {count:,} messages since will be read again, and their slots published anew.")
-        return [*lines, "The sensor list and the notices stay. If Kafka has none, the backup's are put there."]
+        return lines
 
     def _is_same_input(self, state: State) -> bool:
         identity = Bookmark(**state["bookmark"]).topic
@@ -107,7 +107,9 @@ class Replacement:
         """What a new model must know to outrank all that has been published."""
         stores, backup, newest = self._stores, self._backup, self._stores.newest()
         outlines = [copy.outline for copy in stores.copies if copy.outline]
-        outlines += [backup.read(name, outline=True) for name in backup.shards] if backup else []
+        outlines += (
+            [backup.read(self._measure, name, outline=True) for name in backup.shards[self._measure]] if backup else []
+        )
         journals = {name: one for name, one in stores.journals.items() if one.owner or one.open_slot or one.is_damaged}
         if not (outlines or journals or stores.unreadable):
             return {}
@@ -124,7 +126,7 @@ class Replacement:
         return {"outranks": {"floor": floor + REVISION_STEP, "until": until}}
 
     def _restored(self, backup: Backup, name: str) -> State:
-        state, settings = backup.read(name), self._settings
+        state, settings = backup.read(self._measure, name), self._settings
         if stored := state["engine"]:
             then = settings_of(stored, settings)
             try:
@@ -138,7 +140,7 @@ class Replacement:
 
     def _prepared(self, name: str, sequence: int, outranks: State) -> tuple[Snapshot, Journal]:
         settings, before = self._settings, self._stores.journals.get(name, Journal({}))
-        is_saved = self._backup is not None and name in self._backup.shards
+        is_saved = self._backup is not None and name in self._backup.shards[self._measure]
         state = self._restored(self._backup, name) if self._backup and is_saved else first_state()
         offsets, open_slot = (
             {p: self._blank_from[p] for p in self._shards[name]},
@@ -162,7 +164,9 @@ class Replacement:
         )  # fmt: skip
         return Encoder().encode(state, {"sequence": sequence} | ({"blank": state} if blank else {})), journal
 
-    def carry_out(self) -> None:
+    @contextmanager
+    def prepared(self) -> Iterator[Callable[[], None]]:
+        """Makes every checkpoint, and so finds out whether that can be done. Yields the step that cannot be undone."""
         settings, stores, outranks = self._settings, self._stores, self._outranks()
         known = [
             *(copy.sequence for copy in stores.copies),
@@ -174,18 +178,20 @@ class Replacement:
             dict[int, Committed](),
         )
         with tempfile.TemporaryDirectory(dir=directory, prefix=".new-") as folder:
-            # 1. Make every checkpoint, and so find out whether that can be done, before anything is lost.
             for name in self._shards:
                 snapshot, journal = self._prepared(name, sequence, outranks)
                 DiskStore(Path(folder), name).save(snapshot)
                 offsets |= journal.encode(ROOM, 0)
-            with self._state_topic() as topic:
-                # 2. Void the old ones. The broker refuses this if a member has joined meanwhile.
-                with closing(self._kafka.admin()) as admin:
-                    admin.commit(settings.kafka.group_id, settings.kafka.input_topic, offsets)
-                # 3. Replace them.
-                for name in sorted(stores.shards | self._shards.keys()):
-                    self._replace(name, Path(folder), topic)
+            yield lambda: self._carry_out(Path(folder), offsets)
+
+    def _carry_out(self, folder: Path, offsets: dict[int, Committed]) -> None:
+        settings = self._settings
+        with self._state_topic() as topic:
+            # This voids the old checkpoints. The broker refuses it if a member has joined meanwhile.
+            with closing(self._kafka.admin()) as admin:
+                admin.commit(settings.kafka.group_id, settings.kafka.input_topic, offsets)
+            for name in sorted(self._stores.shards | self._shards.keys()):
+                self._replace(name, folder, topic)
         if self._backup is not None and self._backup.register:
             register = self._backup.register
             Editor(settings, self._kafka, self._runtime).change(lambda now: now if now.edition else register)

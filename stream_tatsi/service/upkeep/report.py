@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.numerics.arrays import State
-from stream_tatsi.service.kafka.topics import notices_topic
 from stream_tatsi.service.state.disk_store import DiskCopy
 from stream_tatsi.service.state.state_topic import state_topic_name
 from stream_tatsi.service.upkeep.stores import Copy, Stores, grid_of
@@ -51,7 +50,7 @@ def describe(stores: Stores, settings: Settings, register: Register | None) -> I
             yield f"  shard {name} " + (
                 f"has read {kafka.input_topic} up to {offsets}{behind}" if offsets else "has no offsets"
             )
-        yield f"Topic {notices_topic(kafka)}: {register}"
+        yield f"Topic {kafka.notices}: {register}"
     yield from stores.unreadable
     for name, copy in sorted(stores.newest().items()):
         yield f"A start here would take shard {name} from checkpoint {copy.sequence} in {copy.stored}."

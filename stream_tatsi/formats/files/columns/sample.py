@@ -15,6 +15,7 @@ from stream_tatsi.formats.conditions import Condition
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.table import MISSING, Table
 from stream_tatsi.numerics.arrays import Array
+from stream_tatsi.settings.measures import Measure
 from stream_tatsi.settings.types import each
 
 _MISSING = frozenset(MISSING)
@@ -104,11 +105,11 @@ class Column:
         parts = [found for cell in self.values[:_LOOKED_AT] if (found := written_time(cell))]
         return bool(parts) and not any(re.search("[1-9]", found["clock"] or "") for found in parts)
 
-    def could_be_speeds(self, top: float) -> bool:
+    def could_be(self, measure: Measure) -> bool:
         positive = self.numbers[self.numbers > 0]
         if not self.is_numeric or not len(positive):
             return False
-        return bool(np.median(positive) >= 5 and np.mean(positive > top) < 0.1)
+        return bool((np.median(positive) >= 5 or measure.is_demand) and np.mean(positive > measure.highest_rate) < 0.1)
 
     def _is_epoch(self) -> bool:
         cells = self.values[:_LOOKED_AT]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.table import MISSING
+from stream_tatsi.settings.measures import NAMES
 
-_ROLES = (names.SENSOR, names.TIME, names.DATE, names.SPEED)
+_ROLES = (names.SENSOR, names.TIME, names.DATE, *NAMES)
 _CELLS = 200  # of a row that are looked at
 _NUMBER = re.compile(r"[+-]?[\d.,]+(?:[eE][+-]?\d+)?")
 

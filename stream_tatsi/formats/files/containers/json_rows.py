@@ -13,6 +13,7 @@ from stream_tatsi.formats.files.containers.lines import Skipped, json_texts, not
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import Row, Table, row_chunks, sample_size
 from stream_tatsi.formats.messages.items import is_geojson
+from stream_tatsi.settings.measures import NAMES
 
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # ids stay as written
 
@@ -57,7 +58,7 @@ def open_json(path: Path, encoding: str, given: list[str], summary: Summary) -> 
     first = [item for _, item in islice(objects(), 5000)]
     if not (header := list(dict.fromkeys(name for item in first for name in item))):
         raise not_json(path, encoding)
-    is_a_row = len(first) > 1 or names.matches(names.SPEED, header[:1000]) or set(given) & set(header)
+    is_a_row = len(first) > 1 or any(names.matches(one, header[:1000]) for one in NAMES) or set(given) & set(header)
     if not is_a_row and (arrays := [found[1] for name in header if (found := re.match(r"(.+?)\.0\..", name))]):
         raise InputError(
             f"{path} is one object, with an array in {arrays[0][:60]!r}. If its rows are there, "

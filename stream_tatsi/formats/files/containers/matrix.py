@@ -18,7 +18,7 @@ _NO_SPEED_ABOVE = 1000
 
 def is_matrix(table: Table, settings: Settings) -> bool:
     """The axes may have been meant for other files, so a table with times of its own stays a table."""
-    named = names.matches(names.TIME, table.header[:50]) or names.matches(names.SPEED, table.header[:50])
+    named = names.matches(names.TIME, table.header[:50]) or names.matches(settings.input.chosen, table.header[:50])
     cells = [cell for row in [table.header, *table.sample[:5]] for cell in row[:50] if not cell.isdecimal()]
     return (settings.files.axes or "").count(",") == 1 and not named and not any(map(names.looks_like_time, cells))
 

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from stream_tatsi.errors import InputError
+from stream_tatsi.formats.files import names
 from stream_tatsi.formats.files.table import positions
+from stream_tatsi.formats.measures import PLURALS
 from stream_tatsi.numerics.arrays import Array, Ints
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import NAMES
 from stream_tatsi.settings.types import DAY_SECONDS
 
 MAX_CELLS = 2_000_000_000
@@ -26,6 +29,7 @@ class Tensor:
     described: dict[str, str]  # unit and timezone, where the file gives them
     times: Ints | None = None  # of each step, in a file that lists them
     in_utc: bool = False
+    name: str = ""  # of the array
 
 
 def _arrays(path: Path, kind: str) -> dict[str, Any]:
@@ -50,18 +54,24 @@ def _arrays(path: Path, kind: str) -> dict[str, Any]:
         raise ValueError(error) from error
 
 
-def _speeds(path: Path, arrays: dict[str, Any], name: str | None) -> Array:
+def _speeds(path: Path, arrays: dict[str, Any], name: str | None, measure: str) -> tuple[str, Array]:
     usable = {
         key: value
         for key, value in arrays.items()
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.ndim in (2, 3, 4) and value.size > 1
     }
-    name = name or ("speed" if "speed" in usable else next(iter(usable)) if len(usable) == 1 else None)
+    called = [key for key in usable if names.is_a(measure, key)]
+    called = called or [key for key in usable if not any(names.is_a(other, key) for other in NAMES)] * (
+        len(usable) == 1
+    )
+    name = name or (measure if measure in usable else called[0] if len(called) == 1 else "?")
     if not usable:
         raise InputError(f"{path} holds no array of numbers with two to four axes.")
     if name not in usable:
-        raise InputError(f"Choose the array of speeds in {path} with --variable: one of {', '.join(usable)}.")
-    return usable[name]
+        raise InputError(
+            f"Choose the array of {PLURALS[measure]} in {path} with --variable: one of {', '.join(usable)}."
+        )
+    return name, usable[name]
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:
@@ -79,18 +89,20 @@ def axes_of(path: Path, shape: tuple[int, ...], stated: str) -> list[str]:
     return axes
 
 
-def _feature(path: Path, values: Array, axis: int, feature: int | None) -> Array:
+def _feature(path: Path, values: Array, axis: int, feature: int | None, measure: str) -> Array:
     features = np.moveaxis(values, axis, 0)
     if (feature is None and len(features) > 1) or (feature or 0) >= len(features):
         usual = [np.median(found) if len(found := one[one > 0]) else 0 for one in features[:10]]
         shown = ", ".join(f"{n} is usually {value:.3g}" for n, value in enumerate(usual))
-        raise InputError(f"Say which of the {len(features)} features of {path} is the speed, with --feature: {shown}.")
+        raise InputError(
+            f"Say which of the {len(features)} features of {path} is the {measure}, with --feature: {shown}."
+        )
     return np.asarray(features[feature or 0])
 
 
 def arranged(path: Path, speeds: Array, axes: list[str], settings: Settings, ids: list[str] | None = None) -> Tensor:
     if "feature" in axes:
-        speeds = _feature(path, speeds, axes.index("feature"), settings.files.feature)
+        speeds = _feature(path, speeds, axes.index("feature"), settings.files.feature, settings.input.chosen)
         axes = [axis for axis in axes if axis != "feature"]
     speeds = speeds.transpose([axes.index(axis) for axis in ("sensor", "day", "slot") if axis in axes])
     whole_days = speeds.ndim == 3 and not DAY_SECONDS % speeds.shape[2]
@@ -101,7 +113,7 @@ def arranged(path: Path, speeds: Array, axes: list[str], settings: Settings, ids
 
 def open_tensor(path: Path, kind: str, settings: Settings) -> Tensor:
     files, arrays = settings.files, _arrays(path, kind)
-    speeds = _speeds(path, arrays, files.variable)
+    name, speeds = _speeds(path, arrays, files.variable, settings.input.chosen)
     own = kind == "npz" and speeds.ndim == 3 and ("sensor_ids" in arrays or "slot_seconds" in arrays)
     tensor = arranged(path, speeds, axes_of(path, speeds.shape, files.axes or "sensor,day,slot" * own), settings)
     speeds, ids = tensor.speeds, tensor.ids
@@ -114,4 +126,4 @@ def open_tensor(path: Path, kind: str, settings: Settings) -> Tensor:
         key: str(arrays[key]) for key in ("unit", "timezone", "start") if kind == "npz" and key in arrays
     }
     start = described.pop("start", None)
-    return Tensor(speeds, ids, files.start or start, slot_seconds, described)
+    return Tensor(speeds, ids, files.start or start, slot_seconds, described, name=name)

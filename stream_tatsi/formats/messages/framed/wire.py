@@ -19,7 +19,7 @@ from stream_tatsi.formats.messages.framed.shapes import (
     Schema,
     Write,
 )
-from stream_tatsi.formats.messages.schemas import Corrections, Reading, Readings
+from stream_tatsi.formats.messages.schemas import Corrections, Measurements, Reading, Readings
 
 KINDS = {"avro": "AVRO", "protobuf": "PROTOBUF", "json_schema": "JSON"}  # our names for the formats, and a registry's
 _NAMES = {kind: name for name, kind in KINDS.items()}
@@ -72,7 +72,7 @@ def framing(name: str, model: type[BaseModel], registry: Registry, subject: str)
 
 def _is_ours(schema: Schema) -> bool:
     """Whether it is for readings in our own form. A registry may have laid its text out anew."""
-    models = Reading, Readings, Corrections
+    models = Reading, Readings, Corrections, Measurements
     if schema.kind != KINDS["json_schema"]:
         return NAMESPACE in schema.text and any(re.search(rf"\b{model.__name__}\b", schema.text) for model in models)
     texts = [text for model in models for text in (json_schema.text_of(model), *json_schema.open_texts_of(model))]

@@ -11,7 +11,7 @@ function element(tag, text, className = "") {
 }
 
 async function get(path, query = {}) {
-  const response = await fetch(`api/${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(8000) });
+  const response = await fetch(`api/${path}?${new URLSearchParams([...new URLSearchParams(location.search), ...Object.entries(query)])}`, { signal: AbortSignal.timeout(8000) });
   return response.ok ? response.json() : null;
 }
 
