@@ -8,7 +8,7 @@ import pytest
 
 from stream_tatsi import Imputer, impute
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.health import Health
+from stream_tatsi.engine.health import Health, SensorStatus
 from stream_tatsi.engine.register.entries import Station
 from stream_tatsi.formats.files.writer import as_frame, readings_frame
 from stream_tatsi.offline.city import simulate
@@ -84,7 +84,7 @@ def test_an_ignore_dated_in_the_past_revises_the_recent_hours_and_cleans_the_mod
     )
     assert set(told.of(ONE, 124)["source"]) == {"imputed"} and set(told.of(ONE, 0, 123)["source"]) == {"observed"}
     assert error(told.of(ONE, 131)) < 1.15 * error(never.of(ONE, 131))
-    assert told.finding(ONE)[1:] == (9, ms(72), "a notice says ignore (loop cut)")
+    assert told.finding(ONE)[1:] == (SensorStatus.IGNORED, ms(72), "a notice says ignore (loop cut)")
 
 
 def test_removing_an_ignore_brings_every_reading_back():
@@ -133,7 +133,7 @@ def test_a_new_id_carries_on_through_its_first_rush_hour(told_at):
     assert run.of(ONE, max(told_at, 96)).is_empty() and len(run.of(NEW)) == 144
     assert error(run.of(NEW, 102, 107)) < 1.15 * error(same)
     assert run.of(NEW, 102, 107)["gap_slots"].to_list() == same["gap_slots"].to_list()
-    assert run.finding(ONE)[1:] == (11, ms(96), f"it is now {NEW}")
+    assert run.finding(ONE)[1:] == (SensorStatus.RENAMED, ms(96), f"it is now {NEW}")
 
 
 def test_a_new_id_is_estimated_for_before_its_first_reading_and_a_gap_is_revised_under_both():

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from stream_tatsi.cli.main import main
 from stream_tatsi.model import refit
-from stream_tatsi.service import codecs, daemon
+from stream_tatsi.service import outputs, process
 from stream_tatsi.service.kafka import group, transactions
 from stream_tatsi.service.kafka.private import mends
 from stream_tatsi.service.shards import decider, shard
@@ -54,7 +54,7 @@ FAULTS = {
         "write",
         lambda _, key, *__: "manifest" in key and die_on_nth_call(),
     ),
-    "die-publishing": (codecs, "output_messages", die_on_nth_call),
+    "die-publishing": (outputs, "output_values", die_on_nth_call),
     "little-room": (group.ClientGroup, "pause_only", leave_little_room),
     "slow-refit": (refit, "fit_factors", hang_while_marked),
     "die-committing": (mends, "_is_confirmed", die_on_nth_call),
@@ -72,5 +72,5 @@ def faulty(*args, **options):
 
 
 setattr(owner, name, faulty)
-daemon.warm_up = lambda *_: None  # or the fault would strike its practice refit
+process.warm_up = lambda *_: None  # or the fault would strike its practice refit
 main()
