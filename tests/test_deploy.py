@@ -46,7 +46,7 @@ def test_the_alert_rules_pass_their_unit_tests():
 @needs("prometheus", "promtool")
 def test_a_real_prometheus_has_data_for_every_dashboard_query_and_alert(rig, feed):
     rig.replay(feed)
-    daemon, port = rig.start().ready(), free_port()
+    daemon, port = rig.start(forecast={"ahead": "1h"}, kafka={"create_topics": True}).ready(), free_port()
     until(lambda: daemon.metric("live_rmse", gap="long") and daemon.metric("consumer_lag") == 0)
     run("promtool", "check", "metrics", input=daemon.get("metrics")[1])
     poller = rig.spawn([*COMMAND, "poll", DEPLOY / "systemd", "--config", rig.config()])

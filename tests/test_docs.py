@@ -65,7 +65,7 @@ def test_the_xml_example_is_read_by_its_settings(written):
     assert by_every_way(written(blocks("xml", page)[0]), settings) == {("A7-12", TIME_MS): 90}
 
 
-@pytest.mark.parametrize("message", ["input", "output", "dead-letter"])
+@pytest.mark.parametrize("message", ["input", "output", "forecast", "dead-letter"])
 def test_message_examples_match_their_schemas(message):
     examples = blocks(f"json {message}")
     assert examples

@@ -79,6 +79,21 @@ tests:
               action: Check input.unit and time.timezone, then run stream-tatsi evaluate on recent history.
   - interval: 1m
     input_series:
+      - {series: 'stream_tatsi_forecast_rmse{estimator="stream_tatsi",ahead="15m"}', values: 4x130 6x130}
+      - {series: 'stream_tatsi_forecast_rmse{estimator="last_value",ahead="15m"}', values: 5x270}
+      - {series: 'stream_tatsi_forecast_rmse{estimator="stream_tatsi",ahead="1h"}', values: 7x270}
+      - {series: 'stream_tatsi_forecast_rmse{estimator="last_value",ahead="1h"}', values: 9x270}
+    alert_rule_test:
+      - {alertname: StreamTatsiForecastsWorseThanBaseline, eval_time: 125m}
+      - alertname: StreamTatsiForecastsWorseThanBaseline
+        eval_time: 255m
+        exp_alerts:
+          - exp_labels: {severity: warning, ahead: 15m}
+            exp_annotations:
+              summary: Forecasts 15m ahead are worse than repeating the last value.
+              action: Check time.timezone, then run stream-tatsi evaluate --ahead on recent history.
+  - interval: 1m
+    input_series:
       - {series: 'stream_tatsi_readings_total{outcome="accepted"}', values: 0+1000x90}
       - {series: 'stream_tatsi_readings_total{outcome="no_reading"}', values: 0+500x90}
       - {series: 'stream_tatsi_readings_total{outcome="invalid"}', values: 0+1x40 40+100x50}

@@ -110,6 +110,16 @@ groups:
           summary: Estimates are worse than repeating the last value.
           action: Check input.unit and time.timezone, then run stream-tatsi evaluate on recent history.
 
+      - alert: StreamTatsiForecastsWorseThanBaseline
+        expr: >
+          stream_tatsi_forecast_rmse{estimator="stream_tatsi"}
+          > ignoring (estimator) 1.05 * stream_tatsi_forecast_rmse{estimator="last_value"}
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: Forecasts {{ $labels.ahead }} ahead are worse than repeating the last value.
+          action: Check time.timezone, then run stream-tatsi evaluate --ahead on recent history.
+
       - alert: StreamTatsiRejectionsRising
         expr: >
           sum without (outcome) (rate(stream_tatsi_readings_total{outcome!~"accepted|late|no_reading"}[15m]))

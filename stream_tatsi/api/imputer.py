@@ -1,8 +1,8 @@
 """The engine's public face."""
 
 from collections import Counter
-from collections.abc import Collection
-from datetime import datetime
+from collections.abc import Collection, Sequence
+from datetime import datetime, timedelta
 from io import BytesIO
 from os import PathLike
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 from stream_tatsi.api import columns
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Estimates
+from stream_tatsi.engine.forecasts import Forecasts
 from stream_tatsi.engine.outcomes import Outcome
 from stream_tatsi.engine.readings import Readings, as_counts, as_speeds, lane_number, unweighted
 from stream_tatsi.engine.register.entries import Register
@@ -20,7 +21,7 @@ from stream_tatsi.engine.time.times import moment_ms
 from stream_tatsi.formats.atomic import replacing
 from stream_tatsi.formats.checkpoint import archive
 from stream_tatsi.formats.measures import PARTNERS, Converter
-from stream_tatsi.settings import Settings
+from stream_tatsi.settings import ForecastSettings, Settings
 from stream_tatsi.settings.measures import FLOW
 
 
@@ -102,10 +103,24 @@ class Imputer:
         """
         engine, parts = self._engine, list[Estimates]()
         watermark = moment_ms(to, engine.grid.zone)
+        engine.forecasts.publishing = False
         while not parts or engine.is_behind(watermark):
             parts.append(engine.named(engine.advance(watermark)))
+            engine.forecasts.drain()
         parts.append(engine.named(engine.preview()))
         return Estimates.joined(parts)
+
+    def forecast(self, ahead: str | timedelta | Sequence[str | timedelta] | None = None) -> Forecasts:
+        """From the last slot that closed, for every active sensor. It changes nothing.
+
+        `ahead` is such as "15m" or ["15m", "60m"]; unset, it is `forecast.ahead`. The model is trained only for the
+        horizons in that setting. Others get the estimate for a blackout, which is a little less accurate.
+        """
+        engine = self._engine
+        wanted = engine.settings.forecast if ahead is None else ForecastSettings.model_validate({"ahead": ahead})
+        if not (steps := wanted.steps(engine.settings.time.slot)):
+            raise ValueError('say how far ahead, such as forecast("15m"), or set forecast.ahead')
+        return engine.forecasts.outlook(steps).named(engine.roster.ids, engine.grid, engine.measure)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything needed to carry on exactly. Later releases can load the file."""

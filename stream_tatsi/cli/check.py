@@ -54,7 +54,7 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
 
     kafka, found = settings.kafka, inspection.find_topics(cluster, settings)
     yield f"Kafka at {kafka.bootstrap_servers} answers."
-    missing = [name for name in topics.own_topics(kafka) if not found[name] and not kafka.create_topics]
+    missing = [name for name in topics.own_topics(settings) if not found[name] and not kafka.create_topics]
     for name, topic in found.items():
         absent = "missing" if name in missing else "will be created"
         yield f"  {name}: {f'{topic.partitions} partitions, replication factor {topic.replicas}' if topic else absent}"
@@ -62,7 +62,7 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
     if codecs.registry is not None:
         codecs.registry.check()
         yield f"The schema registry at {settings.registry.url} answers."
-        yield from (f"  {line}" for line in codecs.output_subjects())
+        yield from (f"  {line}" for output in codecs.outputs.values() for line in output.subjects())
     # Twice as far back, since transaction markers take offsets too.
     sample = inspection.latest_messages(cluster, settings, codecs.decoder, partitions, 2 * count)
     sample = sorted(sample, key=lambda message: (message.record.timestamp, message.record.offset))[-count:]

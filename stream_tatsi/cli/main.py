@@ -14,6 +14,7 @@ from stream_tatsi.cli import (
     check,
     demo,
     evaluate,
+    forecast,
     health,
     impute,
     notices,
@@ -34,7 +35,9 @@ def commands() -> None:
     """Fills the gaps in live traffic-speed feeds."""
 
 
-for module in (run, poll, replay, impute, evaluate, health, demo, check, simulate, schema, sensors, notices, state):
+for module in (
+    run, poll, replay, impute, forecast, evaluate, health, demo, check, simulate, schema, sensors, notices, state,
+):  # fmt: skip
     commands.add_command(module.command)
 
 

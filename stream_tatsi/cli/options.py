@@ -69,6 +69,9 @@ partition_option = click.option(
 )
 
 
+ahead_option = click.option(
+    "--ahead", multiple=True, metavar="15m,60m", help="How far ahead to forecast: whole slots, up to 3h."
+)
 unknown_option = click.option("--allow-unknown", is_flag=True, help="Accept notices for ids that are not known.")
 
 
@@ -149,6 +152,7 @@ def settings_from(flags: dict[str, Any], **more: dict[str, Any]) -> "Settings":
     given = [(section, key, flags.get(key)) for key, (section, _, _) in _FILE_FLAGS.items() if key != "measure"]
     given.append(("input", "measures" if "," in named else "measure", named or None))
     given += [(section, key, value) for section, keys in more.items() for key, value in keys.items()]
+    given.append(("forecast", "ahead", ",".join(flags.get("ahead") or ()) or None))
     given.append(("kafka", "bootstrap_servers", flags.get("bootstrap_servers")))
     sections: dict[str, dict[str, Any]] = {}
     for section, key, value in given:

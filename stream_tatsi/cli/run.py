@@ -42,6 +42,7 @@ def _read_history(paths: tuple[Path, ...], partition_by: str | None, settings: "
 @click.command("run")
 @click.option("--history", type=options.PATH, multiple=True, metavar="FILE",
               help="Learn from this file first, unpublished. Not read once there is a checkpoint.")  # fmt: skip
+@options.ahead_option
 @options.broker_option
 @click.option("--log-format", metavar="text|json", help="The form of the log.")
 @options.partition_option

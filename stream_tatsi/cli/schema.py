@@ -8,7 +8,7 @@ from stream_tatsi.errors import InputError
 
 
 @click.command("schema")
-@click.argument("message", type=click.Choice(["input", "output", "output-key", "dead-letter"]))
+@click.argument("message", type=click.Choice(["input", "output", "output-key", "forecast", "dead-letter"]))
 @click.option("--format", "name", type=click.Choice(["json", "avro", "protobuf", "json_schema"]),
               help="Otherwise as --config says, or json.")  # fmt: skip
 @click.option("--batch", is_flag=True, help="For input that replay sends with --batch over 1.")
@@ -25,12 +25,14 @@ def command(message: str, name: str | None, batch: bool, **flags: Any) -> None:
     sent = (
         schemas.Measurements if settings.input.wanted != ["speed"] else schemas.Readings if batch else schemas.Reading
     )
-    models = {"input": sent, "output": schemas.output_model(measure := settings.input.chosen)}
+    measure, key = settings.input.chosen, schemas.CellKey if settings.output.key == "cell" else schemas.OutputKey
+    values = {"output": schemas.OutputValue, "forecast": schemas.ForecastValue}
+    model = schemas.for_measure(values[message], measure) if message in values else sent if message == "input" else key
     if name in (None, "json") and message != "output-key":
         click.echo(json.dumps(schemas.json_schema(message, measure), indent=2))
     elif name is None or name == "json":
-        raise InputError("With plain JSON a key is the sensor's id as text, and has no schema. Give --format.")
+        raise InputError("With plain JSON a key is text, and has no schema. Give --format.")
     elif message == "dead-letter":
         raise InputError("Dead letters are always plain JSON. Leave out --format.")
     else:
-        click.echo(schema_of(name, models.get(message, schemas.OutputKey)).text)
+        click.echo(schema_of(name, model).text)

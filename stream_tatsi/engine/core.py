@@ -8,6 +8,7 @@ import numpy as np
 
 from stream_tatsi.engine import estimates
 from stream_tatsi.engine.estimates import Batch, Estimates
+from stream_tatsi.engine.forecasting import Forecasting
 from stream_tatsi.engine.intake import Intake
 from stream_tatsi.engine.ledger import Late, Ledger
 from stream_tatsi.engine.readings import Filed, Readings
@@ -24,6 +25,7 @@ from stream_tatsi.errors import SettingsError
 from stream_tatsi.model import relearning
 from stream_tatsi.model.correction.intervals import SPEED
 from stream_tatsi.model.correction.pretended import Observations
+from stream_tatsi.model.forecast.forecaster import Forecaster
 from stream_tatsi.model.live import Cells, LiveModel, SlotView
 from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints, State
 from stream_tatsi.settings import Settings
@@ -54,15 +56,21 @@ class Engine:
         self.settings, self.measure = settings, settings.measure
         time = settings.time
         self.grid = SlotGrid(time)
-        self.window = Window(self.grid, time.window_days, -(-settings.output.revision_horizon // timedelta(1)))
+        self.window = Window(self.grid, time.window_days, max(-(-settings.output.revision_horizon // timedelta(1)), 1))
         self.model = LiveModel(settings)
         self.screen, self.roster = Screen(settings), Roster(settings)
         self.intake = Intake(self.measure, self.grid, self.window, self.roster)
         self.ledger = Ledger(settings, self.grid, self.window)
         self.registrar = Registrar(self.grid, self.window, self.roster, self.screen, self.model, self.ledger)
         self.settler = Settler(settings, self.grid, self.window, self.roster, self.screen, self.registrar)
-        self.refits = Refits(settings, self.grid, self.window, self.model, launch, self.registrar.edits)
-        self.roster.keepers = [self.window, self.model, self.refits, self.screen, self.registrar, self.settler.lanes]
+        self.forecaster = Forecaster(settings, self.model, self.grid.place)
+        self.forecasts = Forecasting(self.forecaster, self.model, self.registrar)
+        self.refits = Refits(
+            settings, self.grid, self.window, self.model, self.forecaster, launch, self.registrar.edits
+        )
+        self.roster.keepers = [
+            self.window, self.model, self.forecaster, self.refits, self.screen, self.registrar, self.settler.lanes,
+        ]  # fmt: skip
         self.spare_days = SpareDays(self.grid, self.window)
         self._silence, self._silent_after = time.slots_in(time.max_silence), time.slots_in(_SILENT_AFTER)
         self.open_slot: int | None = None  # the first that has not closed
@@ -91,7 +99,7 @@ class Engine:
         """Close the slots that end by `watermark`, or the first `most` of them.
 
         Without `wait`, stop short of a slot whose model is still being fitted. The batch's rows refer
-        to `roster.ids` as it is on return.
+        to `roster.ids` as it is on return, and so do those of `forecasts.drain()`, which must come next.
         """
         end, closed = self.grid.slot_of(min(watermark, LATEST_MS)), 0
         if self.open_slot is None and self.is_behind(watermark):
@@ -103,6 +111,7 @@ class Engine:
                 self._begin_day(slot)
             if slot >= end or closed == most or (not wait and self.refits.holds_up(slot)):
                 break
+            self.forecasts.catch_up()
             following = slot
             if slot - self.last_heard > self._silence:
                 following = min(self.intake.slots | self.spare_days.slots_from(slot) | {end})
@@ -166,6 +175,7 @@ class Engine:
         return min(self.intake.slots, default=None) if self.open_slot is None else self.open_slot
 
     def _begin_day(self, slot: int) -> None:
+        self.forecasts.catch_up()
         left = self.window.roll(self.grid.day_of(slot))
         if silent := slot - self.last_heard > self.settings.time.slots_in(_SILENCE_BEFORE_A_LEAP):
             self.spare_days.add(left, self.roster.ids)
@@ -200,9 +210,8 @@ class Engine:
         relearning.follow_levels(self.model, Observations.joined([effects.for_model(late.cells)[0], learned]))
         shifted = effects.owners(self.model.levels.shifted().nonzero()[0], slot)
         self.roster.sound_since[shifted[shifted >= 0]] = slot + 1
-        if slot == self.grid.first_slot(self.window.today):
-            self.window.drop_estimates(self.model.first_revisable)
         self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
+        self.forecasts.put_off()
 
     def _estimate(self, view: SlotView, speeds: Floats) -> tuple[Cells, Array]:
         """For the sensors that have none of these speeds, with the method of each."""
@@ -258,6 +267,7 @@ class Engine:
             "ledger": self.ledger.state(),
             "intake": self.intake.state(),
             "model": self.model.state(),
+            "forecaster": self.forecaster.state() if self.forecaster.steps else None,
             "refits": self.refits.state(),
         }
 
@@ -283,5 +293,8 @@ class Engine:
         engine.ledger.restore(state["ledger"])
         engine.intake.restore(state["intake"])
         engine.model.restore(state["model"], sensors)
+        engine.forecaster.reset(np.arange(sensors), sensors)
+        if engine.forecaster.steps and state.get("forecaster"):
+            engine.forecaster.restore(state["forecaster"], sensors)
         engine.refits.restore(state["refits"])
         return engine

@@ -1,23 +1,17 @@
 """Values to publish, as columns."""
 
-from collections import namedtuple
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
-from datetime import UTC, datetime
-from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from datetime import datetime
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from stream_tatsi.engine.columns import Columns
 from stream_tatsi.engine.store.window import WHOLE
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.intervals import SPEED
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
 from stream_tatsi.settings.measures import Combining, Measure
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import polars as pl
 
 OBSERVED, TATSI, TATSI_ONLY, RECENT, BRIDGE, HINDSIGHT, NEIGHBOURS, COMPLETED = range(8)
 METHODS = (None, "tatsi", "tatsi_only", "recent", "bridge", "hindsight", "neighbours", "completed")
@@ -37,17 +31,14 @@ class Estimate(NamedTuple):
     revision: int
 
 
-@cache
-def _tuple_of(names: tuple[str, ...]) -> Any:
-    return Estimate if names == Estimate._fields else namedtuple("Estimate", names)
-
-
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class Estimates(Columns[Estimate]):
     """One array for each field of the output message. Iterating gives a named tuple for each value.
 
     `timestamp` is datetime64 in UTC. An observed value has no method, and NaN for its bounds.
     """
+
+    row: ClassVar = Estimate
 
     sensor_id: Array
     timestamp: Array
@@ -59,44 +50,6 @@ class Estimates:
     gap_slots: Array
     revision: Array
 
-    def __len__(self) -> int:
-        return len(self.speed)
-
-    def __iter__(self) -> Iterator[Estimate]:
-        columns = [column.tolist() for column in self.columns().values()]
-        kind = _tuple_of(tuple(self.columns()))
-        for sensor, moment, value, source, method, lower, upper, *rest in zip(*columns, strict=True):
-            lower, upper = (lower, upper) if method else (None, None)
-            yield kind(sensor, moment.replace(tzinfo=UTC), value, source, method, lower, upper, *rest)
-
-    @staticmethod
-    def joined(parts: "list[Estimates]") -> "Estimates":
-        names = [field.name for field in fields(parts[0]) if field.type is not str]
-        return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
-
-    def columns(self) -> dict[str, Array]:
-        """The arrays by name."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def to_polars(self, timezone: str = "UTC") -> "pl.DataFrame":
-        """With times in this zone, and null for an observed value's method and bounds."""
-        import polars as pl
-
-        columns = {
-            name: pl.Series(column.tolist(), dtype=pl.String) if column.dtype == object else column
-            for name, column in self.columns().items()
-        }
-        columns["timestamp"] = self.timestamp.astype("datetime64[ms]")  # Polars has none in seconds
-        moments = pl.col("timestamp").dt.replace_time_zone("UTC").dt.convert_time_zone(timezone)
-        return pl.DataFrame(columns, nan_to_null=True).with_columns(moments)
-
-    def to_pandas(self, timezone: str = "UTC") -> "pd.DataFrame":
-        """With times in this zone. Needs pandas."""
-        import pandas as pd
-
-        frame = pd.DataFrame(self.columns())
-        return frame.assign(timestamp=frame["timestamp"].dt.tz_localize("UTC").dt.tz_convert(timezone))
-
 
 @dataclass(frozen=True, eq=False)
 class Completable(Estimates):
@@ -104,18 +57,6 @@ class Completable(Estimates):
 
     observed: Array
     measure: str
-
-    def columns(self) -> dict[str, Array]:
-        return {
-            self.measure if name == "speed" else name: one
-            for name, one in super().columns().items()
-            if name != "measure"
-        }
-
-    def __getattr__(self, name: str) -> Array:
-        if name != vars(self).get("measure"):
-            raise AttributeError(name)
-        return self.speed
 
 
 class Batch(NamedTuple):
@@ -174,7 +115,7 @@ class Batch(NamedTuple):
 
     def named(self, ids: Array, grid: SlotGrid, measure: Measure) -> Estimates:
         speed, lower, upper = self.rounded().T
-        moments = (grid.starts_of(self.slots) // 1000).astype("datetime64[s]")
+        moments = grid.moments_of(self.slots)
         sources = _SOURCES[(self.methods == OBSERVED).astype(np.intp)]
         methods = np.array(METHODS, object)[self.methods]
         columns, last = (ids[self.rows], moments, speed, sources, methods, lower, upper), self.provenance(measure)

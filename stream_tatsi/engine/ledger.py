@@ -61,6 +61,7 @@ class Ledger:
         self._unknown: Stretches = []  # slots for which values may stand that the window knows nothing of
         self.floor = 0  # added to revisions in those
         self._outranked = NEVER  # the end of the slots that were published before a restore or a reset
+        self.foreign_end = NEVER  # the end of those that someone else may have closed, as time now runs
 
     def drain(self) -> Batch:
         batch, self._batches = Batch.joined(self._batches), []
@@ -176,10 +177,12 @@ class Ledger:
         self._unknown = _united([*self._unknown, *self._closed])
         self.floor += REVISION_STEP
         self._proposed, self._early = [], {}
+        self.foreign_end = FOREVER if self.has_lost_track else NEVER
 
     def lose_track(self, floor: int) -> None:
         """Someone else has published values for these slots and later ones, which may differ from ours."""
         self._unknown, self.floor = [[NEVER, FOREVER]], max(self.floor, floor) + REVISION_STEP
+        self.foreign_end = FOREVER
 
     @property
     def has_lost_track(self) -> bool:
@@ -188,11 +191,12 @@ class Ledger:
     def regain_track(self, slot: int) -> None:
         """Nobody else has published anything from this slot on. We may have, before time went back."""
         self._unknown = _united([[NEVER, max(slot, self._outranked)], *self._closed])
+        self.foreign_end = max(slot, self._outranked)
 
     def outrank(self, floor: int, end: int) -> None:
         """Another model has published values for slots before `end`, all with revisions under `floor`."""
         self._unknown, self.floor = _united([*self._unknown, [NEVER, end]]), max(self.floor, floor)
-        self._outranked = max(self._outranked, end)
+        self._outranked, self.foreign_end = max(self._outranked, end), max(self.foreign_end, end)
 
     def forget(self) -> None:
         self._window.forget_published()
@@ -207,6 +211,7 @@ class Ledger:
             "unknown": self._unknown,
             "floor": self.floor,
             "outranked": self._outranked,
+            "foreign_end": self.foreign_end,
         }
 
     def restore(self, state: State) -> None:
@@ -217,3 +222,4 @@ class Ledger:
             self._proposed = [Batch(**stored)] * bool(count)
         self._early, self._closed, self._unlisted = dict(state["early"]), state["closed"], state["unlisted"]
         self._unknown, self.floor, self._outranked = state["unknown"], state["floor"], state["outranked"]
+        self.foreign_end = state.get("foreign_end", NEVER)

@@ -16,9 +16,11 @@ from stream_tatsi.engine.store.day import check_width
 from stream_tatsi.engine.store.tensor import Edit, WindowTensor
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.model.forecast.forecaster import Forecaster
+from stream_tatsi.model.forecast.foresight import Foresight, examples_from, examples_state
 from stream_tatsi.model.live import LiveModel
 from stream_tatsi.model.refit import YOUNG_DAYS, Fitted, RefitPlan, refit
-from stream_tatsi.numerics.arrays import Floats, Ints, State, shaped
+from stream_tatsi.numerics.arrays import Array, Floats, Ints, State, shaped
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -55,18 +57,19 @@ class Pending:
     days: list[tuple[int, Floats]]
     plan: RefitPlan
     edits: list[Edit]
+    forecasts: list[Array]  # examples
     overran: bool = False
-    result: "Future[tuple[Fitted, float]]" = field(default_factory=Future)  # with the seconds that it took
+    result: "Future[tuple[Fitted, Foresight, float]]" = field(default_factory=Future)  # with the seconds it took
 
 
 class Refits:
     """Keeps the model fresh, with one refit at a time running beside the live work."""
 
     def __init__(
-        self, settings: Settings, grid: SlotGrid, window: Window, model: LiveModel, launch: Launch,
-        edits: Callable[[], list[Edit]],
+        self, settings: Settings, grid: SlotGrid, window: Window, model: LiveModel, forecaster: Forecaster,
+        launch: Launch, edits: Callable[[], list[Edit]],
     ) -> None:  # fmt: skip
-        self._edits = edits
+        self._edits, self._forecaster = edits, forecaster
         self._settings, self._grid, self._window, self._model, self._run = settings, grid, window, model, launch
         self._every = settings.time.slots_in(settings.model.refit_every)
         self.allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
@@ -139,7 +142,7 @@ class Refits:
             log.error("A refit failed; carrying on with the previous model", exc_info=error)
             self.counts["failed"] += 1
             return
-        fitted, seconds = pending.result.result()
+        fitted, self._forecaster.foresight, seconds = pending.result.result()
         self._model.adopt(fitted)
         self.fitted_at = pending.plan.slot
         self.counts["adopted"] += 1
@@ -164,21 +167,21 @@ class Refits:
         examples = self._model.live_practice.examples(), self._model.bridge_practice.examples()
         plan, self.last_start = RefitPlan(*examples, steps, closed, self._grid.day_of(closed + 1), renew), closed
         self._outdated_at = None if renew else self._outdated_at
-        self._launch(Pending(adopt_at, len(self._model.last_reading), self._window.snapshot(), plan, self._edits()))
+        sensors, forecasts = len(self._model.last_reading), self._forecaster.practice.examples()
+        self._launch(Pending(adopt_at, sensors, self._window.snapshot(), plan, self._edits(), forecasts))
 
     def _launch(self, pending: Pending) -> None:
-        self.pending, earlier = pending, self._model.fitted
+        self.pending, settings, earlier = pending, self._settings, (self._model.fitted, self._forecaster.foresight)
 
         def work() -> None:
             try:
-                started, fitted = time.perf_counter(), earlier
-                tensor, settings = (
-                    WindowTensor(self._grid, pending.days, pending.sensors, pending.edits),
-                    self._settings,
-                )
+                started, (fitted, foresight), plan = time.perf_counter(), earlier, pending.plan
+                tensor = WindowTensor(self._grid, pending.days, pending.sensors, pending.edits)
                 if len(tensor.days):
-                    fitted = refit(earlier, tensor, tensor.days, pending.plan, settings.model, settings.measure)
-                pending.result.set_result((fitted, time.perf_counter() - started))
+                    fitted = refit(fitted, tensor, tensor.days, plan, settings.model, settings.measure)
+                    if settings.forecast.ahead:
+                        foresight = foresight.refitted(pending.forecasts, fitted, tensor, tensor.days, plan, settings)
+                pending.result.set_result((fitted, foresight, time.perf_counter() - started))
             except Exception as error:
                 pending.result.set_exception(error)
 
@@ -191,6 +194,7 @@ class Refits:
             "days": self.pending.days,
             "plan": self.pending.plan.state(),
             "edits": self.pending.edits,
+            "forecasts": examples_state(self.pending.forecasts) if self.pending.forecasts else None,
             "overran": self.pending.overran,
         }
         slots = {"born": self.born, "last_start": self.last_start, "fitted_at": self.fitted_at}
@@ -207,4 +211,5 @@ class Refits:
                     shaped("a refit's day", speeds, np.float32, len(self._grid.positions(number)), None), sensors
                 )
             plan, edits = RefitPlan.restore(pending["plan"]), [Edit(*edit) for edit in pending["edits"]]
-            self._launch(Pending(pending["adopt_at"], sensors, pending["days"], plan, edits, pending["overran"]))
+            inputs = pending["days"], plan, edits, examples_from(pending.get("forecasts"))
+            self._launch(Pending(pending["adopt_at"], sensors, *inputs, pending["overran"]))

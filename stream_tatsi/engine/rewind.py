@@ -40,7 +40,7 @@ def _start_from_window(engine: Engine, slot: int) -> None:
     engine.roster.go_back(slot, slots)
     engine.last_heard = int(slots.max(initial=NEVER))
     engine.settler.merger.forget()
-    for part in (engine.model, engine.screen):
+    for part in (engine.model, engine.forecaster, engine.screen):
         part.reset(np.arange(sensors), sensors)
     engine.model.learn_late(Observations(np.arange(sensors), slots, speeds).pick(slots != NEVER), slot)
     engine.registrar.review(slot)

@@ -13,7 +13,7 @@ from stream_tatsi.model.correction.pace import Pace
 from stream_tatsi.model.correction.practice import Practice
 from stream_tatsi.model.correction.pretended import TRUE_END, Ends, Observations
 from stream_tatsi.model.correction.recent import RecentSlots
-from stream_tatsi.model.correction.scores import Scores
+from stream_tatsi.model.correction.scores import GAPS, Scores
 from stream_tatsi.model.levels import evidence
 from stream_tatsi.model.levels.history import Levels
 from stream_tatsi.model.network import context
@@ -85,7 +85,7 @@ class LiveModel:
         self._horizon = min(settings.time.slots_in(settings.output.revision_horizon), MAX_HORIZON)
 
         self.fitted = Fitted.new(self._seed)
-        self.scores = Scores(self.scales.hours)
+        self.scores = Scores(self.scales.hours, GAPS)
         self.live_practice = Practice(features.LIVE, _LIVE_EXAMPLES, settings)
         self.bridge_practice = Practice(features.BRIDGE, _BRIDGE_EXAMPLES, settings)
         self._memory = context.with_rows(None, np.zeros(0, np.int64), 0)
@@ -95,7 +95,7 @@ class LiveModel:
         self._lookalikes, self.roads = Lookalikes(self.scales.hours), Roads(settings, self.scales.hours)
         # Late readings need their context even when nothing is revised.
         self.recent = RecentSlots(max(self._horizon, 12) + 1)
-        self._today: tuple[Fitted, int, int, Components] | None = None  # a cache for `_moment`
+        self._days: dict[int, tuple[Fitted, int, Components]] = {}  # a cache for `_moment`
 
     @property
     def last_reading(self) -> Ints:
@@ -145,8 +145,8 @@ class LiveModel:
         """Estimates for these sensors, without their own readings in that slot."""
         return self.predict_from(rows, view.slot, view.contexts.take(rows, axis=0))
 
-    def predict_from(self, rows: Ints, slot: int, contexts: Floats) -> Cells:
-        gaps = self._ends.gaps(rows, np.full(len(rows), slot))
+    def predict_from(self, rows: Ints, slots: Ints | int, contexts: Floats) -> Cells:
+        gaps = self._ends.gaps(rows, np.full(len(rows), slots))
         cases = live_cases(gaps, contexts, np.zeros(len(rows), np.float32), self.scales, self._as_they_are(gaps))
         values = self.live_practice.predict(self.fitted.live, cases, self._sensors)
         evidence.allow_for_doubt(self.levels.records, gaps, contexts, self.scales.hours, values)
@@ -154,10 +154,30 @@ class LiveModel:
 
     def _on_the_road(self, gaps: Gaps, values: Floats) -> Cells:
         values += (values - values[:, :1]) * np.reshape(self._lookalikes.widening(gaps.rows, gaps.slots), (-1, 1))
-        values = np.clip(values * self.levels.factors(gaps.rows, gaps.slots)[:, None], 0, self._range.highest)
-        values[:, 0] = np.maximum(values[:, 0], self._range.lowest)
-        values[:, 1], values[:, 2] = values.min(axis=1), values.max(axis=1)
+        values = self.within_range(values * self.levels.factors(gaps.rows, gaps.slots)[:, None])
         return Cells(gaps.rows, gaps.slots, values, gaps.lengths)
+
+    def within_range(self, values: Floats) -> Floats:
+        """Each (speed, lower, upper) made plausible, and in order."""
+        values = np.clip(values, 0, self._range.highest)
+        values[..., 0] = np.maximum(values[..., 0], self._range.lowest)
+        values[..., 1], values[..., 2] = values.min(axis=-1), values.max(axis=-1)
+        return values
+
+    def context_ahead(self, rows: Ints, now: Floats, day: int, position: int) -> Floats:
+        """For a later slot, if no sensor were to report until then. `now` has these sensors' last contexts."""
+        contexts = context.carried_on(now, rows, moment := self._moment(day, position))
+        self._lookalikes.lend_ahead(rows, moment, contexts)
+        return contexts
+
+    def last_ends(self, rows: Ints) -> tuple[Floats, Ints]:
+        """Each one's last reading that was believed, and its slot."""
+        return self._ends.values[rows, TRUE_END], self.last_reading[rows]
+
+    def is_in_doubt(self, rows: Ints, slot: int) -> Bools:
+        """Whether each is new, or at a level that is not its usual one."""
+        records = self.levels.records[rows]
+        return np.asarray((records["level"] != records["usual"]) | (self._lookalikes.widening(rows, slot) > 0))
 
     def over_levels(self, seen: Observations) -> Observations:
         return seen._replace(speeds=seen.speeds / self.levels.factors(seen.rows, seen.slots))
@@ -246,14 +266,15 @@ class LiveModel:
         fitted = self.fitted
         if fitted.network is None or fitted.factors is None:
             return context.Moment(None, 0, position, None)
-        if self._today is None or self._today[0] is not fitted or self._today[1] != day:
+        if day not in self._days or self._days[day][0] is not fitted:
             # With few sensors today's row echoes each one's own readings. Pretended gaps would
             # see through to them, and the corrector would learn to trust what real gaps lack.
             sensors, rank = fitted.factors.sensor.shape
             rows = fitted.factors.day_rows(np.array([day]), max(1 - rank / sensors, 0) if self.corrects else 1)
             tatsi = Components.of(fitted.factors.sensor, rows[0], fitted.factors.slot)
-            self._today = fitted, day, fitted.network.target_for(day), tatsi
-        *_, target, tatsi = self._today
+            self._days = {one: kept for one, kept in self._days.items() if abs(one - day) == 1 and kept[0] is fitted}
+            self._days[day] = fitted, fitted.network.target_for(day), tatsi
+        _, target, tatsi = self._days[day]
         return context.Moment(fitted.network, target, position, tatsi)
 
     def _pretend(self, seen: Observations, quota: int, draws: tuple[float, int]) -> tuple[Gaps, Bools]:
@@ -275,7 +296,7 @@ class LiveModel:
             gaps, dark, cells = gaps.pick(kept), dark[kept], cells[kept]
         truth = cells[:, SPEED].copy()
         cases = live_cases(gaps, cells, truth, self.scales, Pretence(dark, 1, not self.corrects))
-        self.scores.add(gaps, self.live_practice.learn(self.fitted.live, cases, truth, self._sensors), truth, dark)
+        self.scores.add_gaps(gaps, self.live_practice.learn(self.fitted.live, cases, truth, self._sensors), truth, dark)
         if self._revise:
             whole, dark = self._pretend(seen, quota, _BRIDGE_DRAWS)
             slots = pretended.inside(whole, self.recent.first, self._seed)

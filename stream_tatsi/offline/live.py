@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.forecasts import Forecasts
 from stream_tatsi.engine.screening.records import REASONS
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.feed import Feed
@@ -39,13 +40,36 @@ def run_through(
         watermark = end if until is None else min(end, until)
         while engine.is_behind(watermark):
             yield engine.advance(watermark, most)
+            engine.forecasts.drain()
         progress(part.stop / len(feed))
+
+
+def back_test_of(feed: Feed, *, readings: bool = False, forecasts: bool = False) -> Engine:
+    """One that makes no revisions, and only what is asked for beside first estimates."""
+    output = {"include_observed": readings, "revisions": False}
+    return Engine(changed(feed.settings, output=output, forecast={} if forecasts else {"ahead": []}))
+
+
+def live_forecasts(feed: Feed, progress: Advance = lambda share: None, last: bool = False) -> Iterator[Forecasts]:
+    """Those that the daemon would have made, in order of issue; or only those from the `last` slot."""
+    engine = back_test_of(feed, forecasts=True)
+    engine.forecasts.publishing = not last
+    for _ in run_through(engine, feed, progress, most=_MOST_CELLS // len(feed.ids) // len(engine.forecaster.steps) + 1):
+        if not last:
+            yield engine.forecasts.drain().named(engine.roster.ids, engine.grid, engine.measure)
+    if last:
+        yield engine.forecasts.outlook(engine.forecaster.steps).named(engine.roster.ids, engine.grid, engine.measure)
+    _note_screened(engine, feed)
 
 
 def live_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[Part]:
     """Every value as first published, readings included, in order of time."""
-    engine = Engine(changed(feed.settings, output={"include_observed": True, "revisions": False}))
+    engine = back_test_of(feed, readings=True)
     for batch in run_through(engine, feed, progress):
         yield batch.pick(np.lexsort((batch.rows, batch.slots))), engine.roster.ids
+    _note_screened(engine, feed)
+
+
+def _note_screened(engine: Engine, feed: Feed) -> None:
     for reason in [*REASONS.values(), "ignored"]:
         feed.summary.screened[reason] = engine.settler.counts[reason]

@@ -1,22 +1,17 @@
 """The formats of the input and output topics, joined to the schema registry where they need one."""
 
-from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from collections.abc import Sequence
 from time import monotonic
 
 import numpy as np
-from pydantic import BaseModel
 
-from stream_tatsi.engine.estimates import Estimates
 from stream_tatsi.engine.readings import DecodedReading, Deliveries
 from stream_tatsi.errors import RegistryError
 from stream_tatsi.formats.messages.columnar import ColumnarDecoder
 from stream_tatsi.formats.messages.decoder import Decoder, Rejection
-from stream_tatsi.formats.messages.encoder import output_messages
-from stream_tatsi.formats.messages.framed.shapes import Write
-from stream_tatsi.formats.messages.framed.wire import Unframer, format_named, framing, known_id
+from stream_tatsi.formats.messages.framed.wire import Unframer, format_named
 from stream_tatsi.formats.messages.record import Record
-from stream_tatsi.formats.messages.schemas import OutputKey, output_model
+from stream_tatsi.service.outputs import outputs_of
 from stream_tatsi.service.remote.registry import SchemaRegistry
 from stream_tatsi.settings import Settings
 
@@ -34,7 +29,7 @@ class Codecs:
     """Shared by all of a daemon's shards. It keeps the schemas that it has fetched for as long as it lives."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, names = settings, {settings.input.format, settings.output.format} - {"json"}
+        names = {settings.input.format, settings.output.format} - {"json"}
         for name in names:
             format_named(name)
         self.registry = SchemaRegistry(settings.registry) if names else None
@@ -45,8 +40,7 @@ class Codecs:
         self.decoder = Decoder(settings, unframer)
         suited = ColumnarDecoder.suits(settings.input)
         self._columnar = ColumnarDecoder(self.decoder, settings.input, settings.sensors.max_count) if suited else None
-        self._model = output_model(settings.input.chosen)
-        self._writers: dict[type[BaseModel], Write] = {}
+        self.outputs = outputs_of(settings, self.registry)
 
     def decode(self, records: Sequence[Record], rejections: list[Rejection]) -> tuple[Deliveries, int]:
         """The readings of the first records, and how many of those there are. A `RegistryError` if there are none."""
@@ -75,38 +69,3 @@ class Codecs:
                     return Deliveries.of(rows), done
                 raise
         return Deliveries.of(rows), len(records)
-
-    def _subjects(self) -> dict[type[BaseModel], str]:
-        output, topic = self._settings.output, self._settings.kafka.output_topic
-        keys: dict[type[BaseModel], str] = {OutputKey: f"{topic}-key"} if output.framed_keys else {}
-        return {} if output.format == "json" else keys | {self._model: output.subject or f"{topic}-value"}
-
-    def output_subjects(self) -> Iterator[str]:
-        """How each stands. Nothing is registered."""
-        for model, subject in self._subjects().items():
-            assert self.registry is not None
-            number = known_id(self._settings.output.format, model, self.registry, subject)
-            if number is None:
-                self.registry.check_may_register(subject)
-            yield f"{subject}: {'our schema will be registered' if number is None else f'our schema has id {number}'}"
-
-    def prepare_output(self) -> None:
-        """Get the ids of our own schemas, which must come before `encode`."""
-        for model, subject in self._subjects().items():
-            if self.registry is not None and model not in self._writers:
-                self._writers[model] = framing(self._settings.output.format, model, self.registry, subject)
-
-    def encode(self, estimates: Estimates) -> Iterator[tuple[bytes, bytes]]:
-        """Keys and values."""
-        return output_messages(estimates) if self._settings.output.format == "json" else self._framed(estimates)
-
-    def _framed(self, estimates: Estimates) -> Iterator[tuple[bytes, bytes]]:
-        write_key, write_value = self._writers.get(OutputKey), self._writers[self._model]
-        columns = estimates.columns()
-        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-            message = dict(zip(columns, row, strict=True))
-            message["timestamp"] = datetime.replace(message["timestamp"], tzinfo=UTC)
-            if message["method"] is None:
-                message["lower"] = message["upper"] = None
-            sensor = message["sensor_id"]
-            yield write_key({"sensor_id": sensor}) if write_key else sensor.encode(), write_value(message)

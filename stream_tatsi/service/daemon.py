@@ -98,7 +98,8 @@ class Daemon:
         partitions = found[settings.kafka.input_topic].partitions
         shards = len(shards_of(settings.kafka.scope, range(partitions)))
         log.info("Connected to Kafka at %s", settings.kafka.bootstrap_servers)
-        self._codecs.prepare_output()
+        for output in self._codecs.outputs.values():
+            output.prepare()
         if settings.state.in_kafka and self._courier is None:
             self._courier = Courier(self._kafka, settings, shards, self.liveness)
         self._board.expect(shards, self._courier)
@@ -117,7 +118,7 @@ class Daemon:
 
     def _find_topics(self) -> dict[str, Topic]:
         settings, give_up = self._settings.kafka, self._runtime.now() + _TOPIC_PATIENCE
-        reads, *writes = topics.own_topics(settings)
+        reads, *writes = topics.own_topics(self._settings)
         with closing(self._kafka.admin()) as admin:
             while True:
                 try:

@@ -43,6 +43,7 @@ def seed_shards(
         log.info("Shard %s: learning from %s readings of history", name, f"{len(part):,}")
         engine = Engine(settings)
         engine.registrar.holds_all_listed = settings.kafka.scope == "topic"
+        engine.forecasts.publishing = False
         for _ in run_through(engine, part, lambda share: None):
             liveness.beat()
             if liveness.stopping:

@@ -26,7 +26,7 @@ class Inspected(NamedTuple):
 
 
 def find_topics(kafka: Kafka, settings: Settings) -> dict[str, Topic | None]:
-    names = topics.own_topics(settings.kafka) + [state_topic_name(settings)] * settings.state.in_kafka
+    names = topics.own_topics(settings) + [state_topic_name(settings)] * settings.state.in_kafka
     with closing(kafka.admin()) as admin:
         return admin.describe(names)
 

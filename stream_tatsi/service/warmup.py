@@ -37,7 +37,12 @@ _SAY_AFTER = 4.0  # seconds
 
 def exercise(settings: Settings, launch: Launch = in_thread) -> None:
     feed = simulate(sensors=14, days=3, slots=24).feed(Settings.model_construct(model=settings.model))
-    engine, end, late = Engine(feed.settings, launch), int(feed.times[-1]), feed.readings(slice(-40, None))
+    ahead = {"ahead": ["1h"] * bool(settings.forecast.ahead)}
+    engine, end, late = (
+        Engine(changed(feed.settings, forecast=ahead), launch),
+        int(feed.times[-1]),
+        feed.readings(slice(-40, None)),
+    )
     compile_unpacking()
     Codecs(feed.settings).decode([Record(0, 0, 0, None, b"[]")], [])
     watermark = Watermark(feed.settings, engine.grid, [0])

@@ -14,6 +14,8 @@ from stream_tatsi.errors import SettingsError
 from stream_tatsi.settings.connection import KafkaSettings as KafkaSettings
 from stream_tatsi.settings.connection import RegistrySettings as RegistrySettings
 from stream_tatsi.settings.measures import SPEED, Measure, MeasureName, measure_of
+from stream_tatsi.settings.output import ForecastSettings as ForecastSettings
+from stream_tatsi.settings.output import OutputSettings as OutputSettings
 from stream_tatsi.settings.polling import PollSettings as PollSettings
 from stream_tatsi.settings.types import (
     DAY_SECONDS,
@@ -253,25 +255,6 @@ class SensorSettings(Section):
     """Screen out sensors that turn noisy, or flicker between two values, until they recover."""
 
 
-class OutputSettings(Section):
-    format: Format = "json"
-    """`json`, or [with a schema registry](schemas.md) `avro`, `protobuf` or `json_schema`."""
-    framed_keys: bool = False
-    """Give keys a schema in that format too. Otherwise a key is the sensor's id as text."""
-    subject: str | None = Field(None, min_length=1)
-    """The registry's subject for values; unset, the output topic's name followed by `-value`."""
-    include_observed: bool = False
-    """Publish readings too, for one complete feed."""
-    revisions: bool = True
-    """Republish values when a sensor returns or a late reading arrives."""
-    revision_horizon: Duration = Field(timedelta(hours=6), le=timedelta(days=7))
-    """How much of a gap is revised when its sensor returns."""
-    late_horizon: Duration | None = None
-    """How old a late reading may be and still be published; unset, the whole window."""
-    min_change: float = Field(0.5, ge=0)
-    """A revised estimate is published when it moves by at least this much."""
-
-
 class ModelSettings(Section):
     rank: Count = Field(20, ge=1, le=512)
     """Components in the factorisation."""
@@ -337,6 +320,7 @@ class Settings(BaseSettings):
     poll: PollSettings = Field(default_factory=PollSettings)
     sensors: SensorSettings = Field(default_factory=SensorSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
+    forecast: ForecastSettings = Field(default_factory=ForecastSettings)
     model: ModelSettings = Field(default_factory=ModelSettings)
     state: StateSettings = Field(default_factory=StateSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
@@ -378,21 +362,32 @@ def changed(settings: Settings, **sections: dict[str, Any]) -> Settings:
     return settings.model_copy(update=updates)
 
 
+def _forecast_measures(settings: Settings) -> list[str]:
+    listed = {*settings.input.measures, settings.input.chosen}
+    if unknown := set(settings.forecast.measures or ()) - listed:
+        raise SettingsError(f"forecast.measures has {unknown.pop()}, which is not filled. Add it to input.measures.")
+    settings.forecast.steps(settings.time.slot)
+    return [*(settings.forecast.measures or [SPEED if SPEED in listed else settings.input.measures[0]])]
+
+
 def each_measure(settings: Settings) -> dict[str, Settings]:
-    """Each measure's settings. All but speed get a group, a state and an output of their own."""
-    kafka, state, found = settings.kafka, settings.state, {}
+    """Each measure's settings. All but speed get a group, a state and outputs of their own."""
+    kafka, state, forecast, found = settings.kafka, settings.state, _forecast_measures(settings), {}
     for name in settings.input.wanted:
-        found[name] = changed(settings, input={"measure": name})
+        found[name] = changed(settings, input={"measure": name}, forecast={} if name in forecast else {"ahead": []})
         if name != SPEED:
-            own = {"group_id": f"{kafka.group_id}.{name}", "output_topic": getattr(kafka, f"{name}_topic")}
+            own = {"group_id": f"{kafka.group_id}.{name}", "notices_topic": kafka.notices}
+            own["output_topic"] = getattr(kafka, f"{name}_topic")
+            own["forecast_topic"] = getattr(kafka, f"{name}_forecast_topic")
             stores = {"directory": state.directory / name, "topic": state.topic and f"{state.topic}.{name}"}
             output = {"subject": settings.output.subject and f"{settings.output.subject}.{name}"}
-            found[name] = changed(
-                found[name], kafka=own | {"notices_topic": kafka.notices}, state=stores, output=output
-            )
+            found[name] = changed(found[name], kafka=own, state=stores, output=output)
     outputs = [one.kafka.output_topic for one in found.values()]
     if len(set(outputs)) < len(outputs):
         raise SettingsError(
             "Each measure needs an output topic of its own. See flow_topic and occupancy_topic under [kafka]."
         )
+    forecasts = [one.kafka.forecast_topic for one in found.values() if one.forecast.ahead]
+    if len({*forecasts} - {*outputs, kafka.input_topic, kafka.dead_letter_topic, kafka.notices}) < len(forecasts):
+        raise SettingsError("Each measure's forecasts need a topic of their own. See forecast_topic under [kafka].")
     return found

@@ -33,6 +33,12 @@ class KafkaSettings(Section):
     """The same for [flows](measures.md)."""
     occupancy_topic: Topic = "occupancy.imputed"
     """And for occupancies."""
+    forecast_topic: Topic = "speed.forecast"
+    """[Forecasts](forecasts.md), if `forecast.ahead` is set."""
+    flow_forecast_topic: Topic = "flow.forecast"
+    """The same for flows, if `forecast.measures` has them."""
+    occupancy_forecast_topic: Topic = "occupancy.forecast"
+    """And for occupancies."""
     dead_letter_topic: Topic = "speed.rejected"
     """Messages that could not be used, with the reason."""
     notices_topic: Topic | None = None

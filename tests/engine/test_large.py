@@ -8,7 +8,6 @@ import pytest
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.store import merging
 from stream_tatsi.engine.store.tensor import WindowTensor
-from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model import factors, history
 from stream_tatsi.model.network import daily
@@ -35,17 +34,6 @@ def test_working_in_blocks_and_in_two_passes_changes_nothing(feed, monkeypatch):
     monkeypatch.setattr(history, "_CELLS_AT_ONCE", 500)
     monkeypatch.setattr(daily, "_LARGE", 0)
     assert_same(whole, run(feed, 10**9))
-
-
-def test_yesterdays_estimates_are_kept_only_as_far_back_as_they_can_be_revised(feed, monkeypatch):
-    for _ in run_through(engine := Engine(feed.settings), feed, lambda share: None, until=int(feed.times[-1])):
-        pass
-    kept = engine.window.days[MONDAY + 1].estimates.any(axis=(1, 2))
-    assert kept[-12:].any()
-    assert not kept[:-12].any()
-    dropped = run(feed, 10**9)
-    monkeypatch.setattr(Window, "drop_estimates", lambda window, before: None)
-    assert_same(dropped, run(feed, 10**9))
 
 
 def test_packing_the_kept_readings_changes_nothing_for_late_ones(feed, monkeypatch):

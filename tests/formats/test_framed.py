@@ -13,6 +13,7 @@ from google.protobuf import timestamp_pb2
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stream_tatsi.engine.estimates import Estimates
 from stream_tatsi.errors import RegistryError, RegistryRefusedError, SettingsError
 from stream_tatsi.formats.messages.framed.wire import framing, schema_of
 from stream_tatsi.formats.messages.schemas import OutputValue, Reading, Readings
@@ -229,9 +230,9 @@ def test_where_registering_is_forbidden_our_schema_is_looked_up(registry, forbid
     registry.read_only = forbidden_by == "the registry"
     codec = codecs(registry, login={"auto_register": registry.read_only}, output={"format": "avro"})
     with pytest.raises(RegistryRefusedError, match=r"speed\.imputed-value.*stream-tatsi schema"):
-        codec.prepare_output()
+        codec.outputs[Estimates].prepare()
     registry.add("speed.imputed-value", schema_of("avro", OutputValue).text)
-    codec.prepare_output()
+    codec.outputs[Estimates].prepare()
     assert len(registry.schemas) == 1
 
 

@@ -114,7 +114,7 @@ class Producer(Client):
         self._queue.append(Sending((topic, partition or 0, key, value)))
         return self._queue[-1]
 
-    def send_some(self, topic, messages, partition):
+    def send_some(self, topic, messages, partition, headers):
         return self.send(topic, *messages[0], partition), 1
 
     def _deliver(self):

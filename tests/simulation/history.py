@@ -7,7 +7,7 @@ from random import Random
 
 from stream_tatsi.engine.register.entries import Station
 from stream_tatsi.service.upkeep.editor import Editor
-from tests.simulation.world import INPUT, NOTICES, OUTPUT, REJECTED, STATE, World
+from tests.simulation.world import FORECASTS, INPUT, NOTICES, OUTPUT, REJECTED, STATE, World
 from tests.support.data import MONDAY
 from tests.support.notices import notice, register
 
@@ -38,6 +38,7 @@ class History:
             sensors={"stuck_after": "0s", "screen_spikes": False},
             input={"measure": "flow", "interval": f"{self._slot // 3}s", "max_flow": 10**5} if seed % 7 == 2 else {},
             output={"include_observed": chance.random() < 0.3},
+            forecast={"ahead": [f"{self._slot}s", f"{3 * self._slot}s"] * (seed % 3 == 0)},
             model={"refit_allowance": "1s"},
             state={"in_kafka": chance.random() < 0.75, "checkpoint_every": chance.choice(["2s", "15s", "60s"])},
         )
@@ -240,6 +241,8 @@ class History:
             self._random.choice(["offline", "denied", "refusing"]),
             self._random.choice([OUTPUT, REJECTED, STATE, STATE, NOTICES]),
         )
+        if topic == OUTPUT and self.world.settings.forecast.ahead and self._seed % 2:
+            topic = FORECASTS
         self._cluster.fail((kind, topic), self._random.uniform(1, 60))
 
     def _recreate_state_topic(self):

@@ -6,6 +6,7 @@ import logging
 import os
 import random
 import tempfile
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +25,7 @@ from tests.support.data import MONDAY
 from tests.support.promises import Promises
 
 INPUT, OUTPUT, REJECTED, STATE = "speed.readings", "speed.imputed", "speed.rejected", "stream-tatsi.state"
-NOTICES = "stream-tatsi.notices"
+NOTICES, FORECASTS = "stream-tatsi.notices", "speed.forecast"
 
 
 class Machine:
@@ -80,10 +81,10 @@ class World(ExitStack):
         )
         self.random, self.scheduler = random.Random(seed), Scheduler(MONDAY)
         self.cluster = Cluster(self.scheduler, self.settings.kafka, random.Random(seed))
-        for topic in (INPUT, OUTPUT, REJECTED):
+        for topic in (INPUT, OUTPUT, REJECTED, *[FORECASTS] * bool(self.settings.forecast.ahead)):
             self.cluster.create(topic, partitions)
         self.machines, self.tasks, self.processes, self.lines = {}, [], [], []
-        self.promises, self._checked = Promises(self.settings), 0
+        self.promises, self._checked = Promises(self.settings), Counter()
         self.refit_seconds, self._paced, self.in_xml = 0.2, paced, False
         self._limits = {"_MOST_WAITING": most_waiting, "_MOST_LATE": most_late}
 
@@ -174,11 +175,12 @@ class World(ExitStack):
 
     def broken_promises(self, until, since=0):
         """For the slots that begin before this many seconds."""
-        records = self.cluster.archive.get(OUTPUT, [])
-        for record in records[self._checked :]:
-            self.promises.published(json.loads(record.value))
-        self._checked = len(records)
-        return self.promises.broken(MONDAY + until, MONDAY + since)
+        for topic, note in ((OUTPUT, self.promises.published), (FORECASTS, self.promises.forecast)):
+            for record in self.cluster.archive.get(topic, [])[self._checked[topic] :]:
+                note(json.loads(record.value))
+                self._checked[topic] += 1
+        is_exact = not any("cannot be repeated exactly" in line or "gone another way" in line for line in self.lines)
+        return self.promises.broken(MONDAY + until, MONDAY + since, every_forecast=is_exact)
 
     def expect_dead_letters(self, garbage):
         """One for each of that many messages that were not sound. Exactly once, no other letter comes twice either."""

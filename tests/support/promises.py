@@ -15,6 +15,7 @@ class Promises:
         self._readings, self._firsts, self._exempt = defaultdict(set), {}, set()
         self._values, self._contradictions = defaultdict(dict), []
         self._corrections, self._spans = {}, []
+        self._steps, self._forecasts, self._closed = settings.forecast.steps(settings.time.slot), {}, set()
 
     def corrected(self, sensor, seconds, speed):
         self._corrections[sensor, int(seconds // self._slot)] = speed
@@ -38,8 +39,31 @@ class Promises:
     def published(self, value):
         if value["sensor_id"] in self._exempt:
             return
-        slot = int(datetime.fromisoformat(value["timestamp"]).timestamp() // self._slot)
-        if (earlier := self._values[value["sensor_id"], slot].setdefault(value["revision"], value)) != value:
+        cell = value["sensor_id"], self._slot_of(value["timestamp"])
+        self._compare(self._values[cell].setdefault(value["revision"], value), value)
+        if value["source"] == "imputed" and value["method"] in ("tatsi", "recent") and not value["revision"]:
+            self._closed.add(cell)
+
+    def forecast(self, value):
+        if value["sensor_id"] not in self._exempt:
+            key = value["sensor_id"], self._slot_of(value["issued"]) - 1, self._slot_of(value["timestamp"])
+            self._compare(self._forecasts.setdefault(key, value), value)
+
+    def _slot_of(self, text):
+        return int(datetime.fromisoformat(text).timestamp() // self._slot)
+
+    def _missing_forecasts(self, until):
+        """A sensor that got an estimate as a slot closed gets that slot's forecasts, unless a notice stops them."""
+        stopped = {who for who, effect, *_ in self._spans if effect == "no estimate"}
+        return [
+            f"forecast not published: {sensor} from slot {slot}"
+            for sensor, slot in self._closed
+            if sensor not in stopped and slot < until // self._slot
+            if any((sensor, slot, slot + step) not in self._forecasts for step in self._steps)
+        ]
+
+    def _compare(self, earlier, value):
+        if earlier != value:
             self._contradictions.append(f"two values: {earlier} and {value}")
         elif self._once and earlier is not value:
             self._contradictions.append(f"published twice: {value}")
@@ -47,9 +71,9 @@ class Promises:
     def _is_partial(self, sensor, slot):
         return (sensor, slot) not in self._corrections and len(self._readings[sensor, slot]) < 3
 
-    def broken(self, until, since=0):
+    def broken(self, until, since=0, every_forecast=True):
         """For the slots between these times, in seconds since the epoch."""
-        found = list(self._contradictions)
+        found = self._contradictions + self._missing_forecasts(until) * every_forecast
         for sensor, first in self._firsts.items():
             if sensor in self._exempt:
                 continue

@@ -34,7 +34,7 @@ def _metrics():
 
 
 def _messages():
-    for message in ("output", "dead-letter"):
+    for message in ("output", "forecast", "dead-letter"):
         yield from (f"field {message} {name}" for name in json_schema(message)["properties"])
     yield from (f"field input {name}" for name in json_schema("input")["$defs"]["InputReading"]["properties"])
     yield from (f"method {method}" for method in METHODS if method)
@@ -54,7 +54,7 @@ def _python():
                     yield f"python {name}.{method} {where} {parameter.name}{default}"
     yield from (f"python Tatsi.{name}" for name in stream_tatsi.Tatsi.__annotations__)
     yield from (f"python Estimates.{field.name}" for field in fields(Estimates))
-    yield from (f"python Estimates.{name}" for name in vars(Estimates) if re.match(r"[a-z]|__(len|iter)__", name))
+    yield from (f"python Estimates.{name}" for name in dir(Estimates) if re.match(r"[a-z]|__(len|iter)__", name))
     yield from (f"python Estimate {place} {name}" for place, name in enumerate(Estimate._fields))
 
 

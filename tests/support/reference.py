@@ -31,7 +31,7 @@ def _settings():
 def metric_families():
     metrics = Metrics()
     shard = defaultdict(int, shard="all", lag={"0": 0}, lag_seconds={"0": 0}, scores={"short": defaultdict(int)})
-    shard["statuses"] = {"ok": 0}
+    shard["statuses"], shard["forecast_scores"] = {"ok": 0}, {"15m": defaultdict(int)}
     metrics.watch(lambda: {**dict.fromkeys(MEMBER_GAUGES, 0), "shards": [shard], "publish_age_seconds": {"all": 0}})
     return metrics.registry.collect()
 
@@ -54,7 +54,7 @@ def generated():
     docs = ROOT / "docs"
     for path, lines in ((docs / "settings.md", _settings()), (docs / "monitoring.md", _metrics())):
         yield path, path.read_text().partition(MARK)[0] + MARK + "".join(lines)
-    for message in ("input", "output", "dead-letter"):
+    for message in ("input", "output", "forecast", "dead-letter"):
         yield docs / "schemas" / f"{message}.json", json.dumps(json_schema(message), indent=2) + "\n"
 
 

@@ -45,7 +45,7 @@ def play(shard, hours):
 
 def make(state, settings=SETTINGS):
     sent = []
-    outbox = SimpleNamespace(send_keyed=lambda topic, messages: sent.extend(messages), send=lambda *letter: None)
+    outbox = SimpleNamespace(send_keyed=lambda topic, messages, *_: sent.extend(messages), send=lambda *letter: None)
     return Shard("all", [0], settings, state, Outlets(outbox, Metrics(), lambda work: work(), Codecs(settings))), sent
 
 

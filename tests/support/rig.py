@@ -16,7 +16,7 @@ from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.formats.messages.encoder import output_messages
+from stream_tatsi.formats.messages.encoder import output_values
 from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.offline.live import run_through
 from stream_tatsi.service.publisher import publish
@@ -54,7 +54,7 @@ def undisturbed(feed, settings):
     """What the engine publishes for a feed, by (sensor, timestamp, revision)."""
     engine, values = Engine(settings), {}
     for batch in run_through(engine, replace(feed, settings=settings), lambda share: None):
-        for _, text in output_messages(engine.named(batch)):
+        for text in output_values(engine.named(batch)):
             value = json.loads(text)
             values[value["sensor_id"], value["timestamp"], value["revision"]] = value
     return values
@@ -125,12 +125,14 @@ class Rig:
         self.broker, self.folder, self.partitions = broker, folder, partitions
         self.name = name = f"t{uuid.uuid4().hex[:10]}"
         self.input, self.output, self.rejected = f"{name}.in", f"{name}.out", f"{name}.bad"
+        self.forecasts = f"{name}.next"
         self.sections = {
             "kafka": {
                 "bootstrap_servers": broker.address,
                 "group_id": name,
                 "input_topic": self.input,
                 "output_topic": self.output,
+                "forecast_topic": self.forecasts,
                 "dead_letter_topic": self.rejected,
                 "session_timeout": "3s" if broker.name == "apache" else "6s",
             },

@@ -65,13 +65,6 @@ class Window:
                 day.pack()
         return {number: self.days.pop(number) for number in list(self.days) if not self.covers(number)}
 
-    def drop_estimates(self, before: int) -> None:
-        """Free the memory of yesterday's estimates before this slot, which nothing will revise or show."""
-        day, first = self.days.get(self.today - 1), self._grid.first_slot(self.today - 1)
-        if day is not None and day.estimates is not None and before > first:
-            old, day.estimates = day.estimates, np.zeros(day.estimates.shape, np.float32)
-            day.estimates[before - first :] = old[before - first :]
-
     def edit(self, number: int, sensors: int, readings: bool = True) -> Day:
         """That day, wide enough and writable. Without `readings`, its speeds and stamps may not be."""
         day = self.days.get(number)

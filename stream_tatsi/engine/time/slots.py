@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from stream_tatsi.numerics.arrays import Ints, frozen
+from stream_tatsi.numerics.arrays import Array, Ints, frozen
 from stream_tatsi.settings import TimeSettings
 from stream_tatsi.settings.types import DAY_SECONDS
 
@@ -52,6 +52,10 @@ class SlotGrid:
 
     def starts_of(self, slots: Ints) -> Ints:
         return self.origin + slots * self.slot_ms
+
+    def moments_of(self, slots: Ints) -> Array:
+        """Their starts, as datetime64."""
+        return (self.starts_of(slots) // 1000).astype("datetime64[s]")
 
     def day_of(self, slot: int) -> int:
         first, end, day = self._recent

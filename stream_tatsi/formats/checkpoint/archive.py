@@ -10,7 +10,7 @@ from stream_tatsi.errors import DamagedCheckpointError
 from stream_tatsi.formats.checkpoint.codec import Encoder, compress, decode, seal, unseal
 from stream_tatsi.settings import Settings
 
-_SECTIONS = {"time", "input", "sensors", "output", "model"}  # those that an engine reads; none holds a secret
+_SECTIONS = {"time", "input", "sensors", "output", "forecast", "model"}  # an engine's; none holds a secret
 _WIRE = {"input": {"format", "subject"}, "output": {"format", "framed_keys", "subject"}}  # these would need a registry
 
 

@@ -1,11 +1,11 @@
-"""Readings, estimates and dead letters as message bytes."""
+"""Readings, estimates, forecasts and dead letters as message bytes."""
 
 import base64
 import json
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from stream_tatsi.settings.measures import NAMES, SPEED
 
 if TYPE_CHECKING:  # a poller has no use for the model, which this brings along
     from stream_tatsi.engine.estimates import Estimates
+    from stream_tatsi.engine.forecasts import Forecasts
 
 KEPT_BYTES = 100_000  # of a rejected message; escaped, it still fits the broker's default limit
 
@@ -26,19 +27,41 @@ _FLAT = {*NAMES, FLOW_RATE, "count"}  # what may stand outside `lanes`
 _quoted = lru_cache(maxsize=65_536)(json.dumps)
 
 
-def output_messages(estimates: "Estimates") -> Iterator[tuple[bytes, bytes]]:
-    """Keys and values. Formatted directly, which is several times quicker than through the model."""
-    columns = {**estimates.columns(), "timestamp": np.datetime_as_string(estimates.timestamp)}
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    name = list(columns)[2]
-    for sensor, moment, value, source, method, lower, upper, gap, revision, *share in rows:
+def _rows(table: "Estimates | Forecasts") -> Iterator[Any]:
+    """With times as text. Sensors share their times, so each is formatted once."""
+
+    def listed(column: Array) -> Any:
+        if column.dtype.kind != "M":
+            return column.tolist()
+        distinct, which = np.unique(column, return_inverse=True)
+        return np.datetime_as_string(distinct, timezone="UTC").astype(object)[which].tolist()
+
+    return zip(*map(listed, table.columns().values()), strict=True)
+
+
+def output_values(estimates: "Estimates") -> Iterator[bytes]:
+    """Formatted directly, which is several times quicker than through the model."""
+    name = list(estimates.columns())[2]
+    for sensor, moment, value, source, method, lower, upper, gap, revision, *share in _rows(estimates):
         how = f'"{method}","lower":{lower},"upper":{upper}' if method else 'null,"lower":null,"upper":null'
         ending = f',"observed":{share[0]}' if share else ""
-        text = (
-            f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}Z","{name}":{value},"source":"{source}",'
+        yield (
+            f'{{"sensor_id":{_quoted(sensor)},"timestamp":"{moment}","{name}":{value},"source":"{source}",'
             f'"method":{how},"gap_slots":{gap},"revision":{revision}{ending}}}'
-        )
-        yield sensor.encode(), text.encode()
+        ).encode()
+
+
+def forecast_values(forecasts: "Forecasts") -> Iterator[bytes]:
+    for sensor, issued, moment, value, lower, upper in _rows(forecasts):
+        yield (
+            f'{{"sensor_id":{_quoted(sensor)},"issued":"{issued}","timestamp":"{moment}",'
+            f'"{forecasts.measure}":{value},"lower":{lower},"upper":{upper}}}'
+        ).encode()
+
+
+def cell_keys(table: "Estimates | Forecasts") -> Iterator[bytes]:
+    moments = np.datetime_as_string(table.timestamp, timezone="UTC").tolist()
+    return (f"{sensor}/{moment}".encode() for sensor, moment in zip(table.sensor_id.tolist(), moments, strict=True))
 
 
 def reading_text(sensor: str, moment: str, measure: str, value: object) -> str:

@@ -64,27 +64,46 @@ class OutputValue(_Message):
     revision: int = Field(ge=0)
 
 
+class ForecastValue(_Message):
+    """One sensor's speed in a slot that is yet to end. It is never revised."""
+
+    sensor_id: str
+    issued: datetime
+    """The end of the last slot that was used, in UTC."""
+    timestamp: datetime
+    """The start of the slot that is forecast, in UTC."""
+    speed: float = Field(ge=0.0)
+    lower: float
+    """With `upper`, a 90% interval."""
+    upper: float
+
+
 @cache
-def output_model(measure: str) -> type[BaseModel]:
-    """`OutputValue`, or its like for another measure."""
+def for_measure(model: type[BaseModel], measure: str) -> type[BaseModel]:
+    """`OutputValue` or `ForecastValue`, or its like for another measure."""
     if measure == SPEED:
-        return OutputValue
+        return model
     fields: dict[str, Any] = {
-        measure if name == SPEED else name: (field.annotation, field)
-        for name, field in OutputValue.model_fields.items()
+        measure if name == SPEED else name: (field.annotation, field) for name, field in model.model_fields.items()
     }
-    fields["observed"] = (
-        float,
-        Field(ge=0.0, le=1.0, description="The share of the slot's lanes and readings that came."),
-    )
-    doc = str(OutputValue.__doc__).replace(SPEED, measure)
-    return create_model(f"{measure.title()}Value", __doc__=doc, **fields)
+    if model is OutputValue:
+        share = Field(ge=0.0, le=1.0, description="The share of the slot's lanes and readings that came.")
+        fields["observed"] = float, share
+    name, doc = measure.title() + model.__name__.removeprefix("Output"), str(model.__doc__).replace(SPEED, measure)
+    return create_model(name, __doc__=doc, **fields)
 
 
 class OutputKey(_Message):
     """The sensor that a value is for."""
 
     sensor_id: str
+
+
+class CellKey(_Message):
+    """The sensor and the slot that a value is for."""
+
+    sensor_id: str
+    timestamp: datetime
 
 
 class Lane(_Message):
@@ -172,10 +191,11 @@ class DeadLetter(_Message):
 
 
 def json_schema(message: str, measure: str = SPEED) -> dict[str, Any]:
-    """For "input", "output" or "dead-letter"."""
+    """For "input", "output", "forecast" or "dead-letter"."""
     kinds: dict[str, Any] = {
         "input": InputReading | InputLanes | list[InputReading | InputLanes],
-        "output": output_model(measure),
+        "output": for_measure(OutputValue, measure),
+        "forecast": for_measure(ForecastValue, measure),
         "dead-letter": DeadLetter,
     }
     schema = TypeAdapter(kinds[message]).json_schema()

@@ -268,3 +268,7 @@ class Corrector:
 def packed(examples: Floats) -> Array:
     """Examples at half the size, as fixed-point numbers up to 32."""
     return np.asarray(np.rint(examples * _FIXED_POINT).clip(-32767, 32767), np.int16)
+
+
+def unpacked(examples: Array) -> Floats:
+    return np.asarray(examples * np.float32(1 / _FIXED_POINT), np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 from stream_tatsi.model.correction.corrector import CORRECTION, DOWN, ERROR, TARGETS, UP, USUAL_ERROR
 from stream_tatsi.model.correction.gap_ends import Scales
 from stream_tatsi.model.network import context
-from stream_tatsi.numerics.arrays import Array, Floats
+from stream_tatsi.numerics.arrays import Array, Floats, Ints
 from stream_tatsi.numerics.compiled import inner, kernel, light_kernel
 from stream_tatsi.settings.measures import Measure
 
@@ -76,6 +76,18 @@ def note_guess(
         (truth - guess) / (scales.ten * size),
         cases.guesses[n, _USUAL],
     )
+
+
+@light_kernel
+def note_guesses(cases: Cases, guesses: Floats, gaps: Ints, scales: Scales, sizes: Floats) -> None:
+    """For cases whose truth is yet to come. Until `errors` are put in their place, they have none."""
+    for n in range(len(guesses)):
+        note_guess(cases, n, float(guesses[n]), guesses[n], gaps[n], False, scales, float(sizes[n]))
+        cases.guesses[n, _PLAIN] = cases.guesses[n, _NARROWING] = 0
+
+
+def errors(guesses: Floats, truth: Floats, ten: float) -> Floats:
+    return np.asarray((truth - guesses[:, _GUESS]) / (ten * guesses[:, _SIZE]))
 
 
 @inner

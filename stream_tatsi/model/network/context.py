@@ -235,3 +235,16 @@ def describe(speeds: Floats, moment: Moment, hours: float, ten: float, memory: F
     tatsi = np.zeros(0, np.float32) if moment.tatsi is None else moment.tatsi.speeds(moment.position)
     _assemble(speeds, typical, tatsi, others, hours, ten, memory, contexts)
     return contexts, memory
+
+
+def carried_on(contexts: Floats, rows: Ints, moment: Moment) -> Floats:
+    """These sensors' contexts at a later moment, with no news from any neighbour."""
+    later = contexts.copy()
+    if (network := moment.network) is not None and moment.tatsi is not None:
+        known = (rows < len(network.summary)) & (contexts[:, HISTORY] > 0)
+        own = rows[known]
+        later[known, BASE] = network.base[moment.target, moment.position, own]
+        later[known, SCALE] = network.scale[moment.position, own]
+        later[known, TATSI] = moment.tatsi.speeds(moment.position, own)
+    later[:, BLEND], later[:, NEWS_AGE] = later[:, BASE], _OLDEST_NEWS
+    return later

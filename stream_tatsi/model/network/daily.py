@@ -77,20 +77,36 @@ class Network:
         )
 
 
+def _sources(days: Ints, factors: list[Floats], targets: Ints, unseen: Bools | None) -> profiles.Sources:
+    sensor_factor, day_factor, slot_factor = factors
+    weights = profiles.like_days(np.concatenate([days, targets]), days)
+    # A crash on an unseen day would otherwise make large residuals look usual, just where they have most to say.
+    counted = np.ones(len(days), np.float32) if unseen is None else (~unseen).astype(np.float32)
+    weights[: len(days)] *= counted
+    return profiles.Sources(weights, sensor_factor, profiles.forecast_rows(day_factor, weights), slot_factor, counted)
+
+
+def residuals_of(history: History, days: Ints, factors: list[Floats], measure: Measure, threads: int) -> Array:
+    """[sensor, day, slot], scaled and coded but not softened."""
+    sources, residuals = _sources(days, factors, days[:0], None), np.empty(history.shape, np.int8)
+    summary, nothing = np.empty((len(residuals), profiles.SUMMARY_WIDTH), np.float32), np.empty((0, 0, 0), np.float32)
+    typical = profiles.Profiles(nothing, nothing.reshape(0, 0), summary, nothing.astype(np.uint8))
+    relations = measure.relations._replace(softening=0.0)
+
+    def work(span: tuple[int, int]) -> None:
+        profiles.typical_days(history[slice(*span), :], span[0], sources, measure.ten, 1, relations, typical, residuals)
+
+    in_threads(work, blocks(history, threads), threads)
+    return residuals
+
+
 def learn_network(
     history: History, days: Ints, factors: list[Floats], targets: Ints, measure: Measure, seed: int, threads: int,
     unseen: Bools | None = None,
 ) -> Network:  # fmt: skip
     """Neighbours are learned without the `unseen` days."""
     sensors, _, slots = history.shape
-    sensor_factor, day_factor, slot_factor = factors
-    weights = profiles.like_days(np.concatenate([days, targets]), days)
-    # A crash on an unseen day would otherwise make large residuals look usual, just where they have most to say.
-    counted = np.ones(len(days), np.float32) if unseen is None else (~unseen).astype(np.float32)
-    weights[: len(days)] *= counted
-    sources = profiles.Sources(
-        weights, sensor_factor, profiles.forecast_rows(day_factor, weights), slot_factor, counted
-    )
+    sources = _sources(days, factors, targets, unseen)
     stride, summary = _archive_stride(slots), np.empty((sensors, profiles.SUMMARY_WIDTH), np.float32)
     base, scale = np.empty((len(targets), slots, sensors), np.float32), np.empty((slots, sensors), np.float32)
 
@@ -115,7 +131,7 @@ def learn_network(
     del residuals
     if is_large:
         archive = describe(True, False)[0]
-    likeness = weights[len(days) :] ** np.float32(0.4)  # analogs need more days than a mean does
+    likeness = sources.weights[len(days) :] ** np.float32(0.4)  # analogs need more days than a mean does
     return Network(targets, base, scale, summary, archive, likeness, *relations)
 
 

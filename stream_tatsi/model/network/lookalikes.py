@@ -78,21 +78,40 @@ class Lookalikes:
         loans["squares"][heard] += ratios[heard] ** 2
         self._loans = loans[(slot - loans["since"]) * self._hours < _BORROWED_HOURS]
 
-    def lend(self, speeds: Floats, moment: c.Moment, contexts: Floats) -> None:
-        """Mix the borrowers' rows of context with their lenders'."""
-        loans = self._loans[(self._loans["readings"] > 0) & self._loans["favour"].any(axis=1)]
-        if not len(loans) or moment.network is None:
-            return
+    def _weights(self, loans: Array) -> tuple[Floats, Floats]:
+        """[borrower, lender]: how alike they are, and the ratio of their speeds."""
         count = loans["readings"][:, None]
         means = loans["sums"] / count
         distances = np.maximum(loans["squares"] / count - means**2, 0) + _LEVEL_SHARE * means**2 + _LEAST_DISTANCE
         power = np.minimum(1 + count * self._hours / _HOURS_A_POWER, _MOST_POWER)
         weights = loans["favour"] * (distances.min(axis=1, keepdims=True) / distances) ** power
-        weights /= weights.sum(axis=1, keepdims=True)
-        scaled = weights * np.exp(means)
+        return weights / weights.sum(axis=1, keepdims=True), np.exp(means)
 
-        borrowed = np.einsum("bl,blc->bc", scaled, theirs := contexts[loans["lenders"]])
-        opinions = self._lenders_speeds(loans, speeds, contexts) * np.exp(means)
+    @property
+    def _running(self) -> Array:
+        return np.asarray(self._loans[(self._loans["readings"] > 0) & self._loans["favour"].any(axis=1)])
+
+    def lend_ahead(self, rows: Ints, moment: c.Moment, contexts: Floats) -> None:
+        """As `lend`, for a moment of which only the typical day is known. `contexts` are those of `rows`."""
+        if (network := moment.network) is None or not len(self._loans):
+            return
+        loans = np.sort(self._running, order="row")
+        loans = loans[(loans["lenders"] < len(network.summary)).all(axis=1)]
+        at = np.flatnonzero(np.isin(rows, loans["row"]))
+        weights, ratios = self._weights(loans := loans[loans["row"].searchsorted(rows[at])])
+        shares = _own_shares(network, moment.target, moment.position, rows[at])[:, None]
+        typical = network.base[moment.target, moment.position], network.scale[moment.position]
+        for columns, theirs in zip(([c.BASE, c.BLEND, c.TATSI], [c.SCALE]), typical, strict=True):
+            borrowed = (weights * ratios * theirs[loans["lenders"]]).sum(axis=1, keepdims=True)
+            contexts[at[:, None], columns] = borrowed + shares * (contexts[at[:, None], columns] - borrowed)
+
+    def lend(self, speeds: Floats, moment: c.Moment, contexts: Floats) -> None:
+        """Mix the borrowers' rows of context with their lenders'."""
+        if not len(loans := self._running) or moment.network is None:
+            return
+        weights, ratios = self._weights(loans)
+        borrowed = np.einsum("bl,blc->bc", weights * ratios, theirs := contexts[loans["lenders"]])
+        opinions = self._lenders_speeds(loans, speeds, contexts) * ratios
         borrowed[:, c.BLEND] = (weights * opinions).sum(axis=1)
         borrowed[:, _OPINIONS] = (borrowed[:, c.BLEND] - borrowed[:, c.BASE])[:, None]
         # Where the lenders disagree, as in a rush hour that only some of them have, there is that much more doubt.
@@ -103,7 +122,7 @@ class Lookalikes:
         shares = _own_shares(moment.network, moment.target, moment.position, loans["row"])[:, None]
         contexts[loans["row"]] = borrowed + shares * (own - borrowed)
 
-    def widening(self, rows: Ints, slots: Ints) -> Array | float:
+    def widening(self, rows: Ints, slots: Ints | int) -> Array | float:
         """The share by which these cells' intervals are too narrow, since few pretended gaps are of new sensors."""
         if not len(self._loans):
             return 0.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.numerics.arrays import Floats
+from stream_tatsi.numerics.arrays import Floats, Ints
 from stream_tatsi.numerics.compiled import inner, kernel
 from stream_tatsi.numerics.matmul import COLUMNS, ROWS, WIDE, aligned, multiply, padded
 from stream_tatsi.numerics.simd import load, splat, store, times, times_plus
@@ -33,9 +33,11 @@ class Components(NamedTuple):
         kept = (np.ascontiguousarray(factor[:, strongest]) for factor in (sensor, freedom))
         return cls(sensor.T.copy(), np.ascontiguousarray(today), *kept)
 
-    def speeds(self, position: int) -> Floats:
+    def speeds(self, position: int, rows: Ints | slice = slice(None)) -> Floats:
         """[sensor], as fitted. A whole day's would take much memory on a large network."""
-        return np.asarray((self.by_component * self.today[position, :, None]).sum(axis=0))
+        return np.asarray(
+            (np.ascontiguousarray(self.by_component[:, rows]) * self.today[position, :, None]).sum(axis=0)
+        )
 
 
 @inner

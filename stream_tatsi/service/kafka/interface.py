@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 from stream_tatsi.errors import BrokerError
 from stream_tatsi.formats.messages.record import Record
 
+Headers = Sequence[tuple[str, bytes]]
+
 
 class UnavailableError(BrokerError):
     """Something failed that may work later, on a new connection."""
@@ -94,7 +96,9 @@ class Producer(Protocol):
 
     def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None) -> Sending: ...
 
-    def send_some(self, topic: str, messages: Sequence[tuple[bytes, bytes]], partition: int) -> tuple[Sending, int]:
+    def send_some(
+        self, topic: str, messages: Sequence[tuple[bytes, bytes]], partition: int, headers: Headers
+    ) -> tuple[Sending, int]:
         """The first of these keys and values, and as many more as can share its answer. Says how many in all."""
 
     def wait(self, sending: Sending, seconds: float) -> None: ...

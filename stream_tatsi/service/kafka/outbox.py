@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import NamedTuple
 
-from stream_tatsi.service.kafka.interface import Producer, Sending, UnavailableError
+from stream_tatsi.service.kafka.interface import Headers, Producer, Sending, UnavailableError
 from stream_tatsi.service.kafka.partitioning import partition_of
 
 MAX_MESSAGES, MAX_BYTES = 20_000, 32 * 2**20
@@ -42,17 +42,21 @@ class Outbox:
         self._note(_Flight(sending, topic, 1, len(value or b"")))
         return sending
 
-    def send_keyed(self, topic: str, messages: Iterable[tuple[bytes, bytes]]) -> None:
-        """Messages with the same key stay in order."""
-        partitions, unsent = self._producer.partitions(topic), iter(messages)
+    def send_keyed(
+        self, topic: str, messages: Iterable[tuple[bytes, bytes]], headers: Headers = (),
+        homes: Iterable[bytes] | None = None,
+    ) -> None:  # fmt: skip
+        """Messages with the same key stay in order. `homes` are other keys to choose their partitions by."""
+        partitions, unsent, unplaced = self._producer.partitions(topic), iter(messages), iter(homes or ())
         while some := list(islice(unsent, _SORTED_AT_ONCE)):
             sorted_out = defaultdict(list)
             for message in some:
-                sorted_out[partition_of(message[0], partitions)].append(message)
+                sorted_out[partition_of(next(unplaced, message[0]), partitions)].append(message)
             for partition, own in sorted_out.items():
                 while own:
                     self._make_room()
-                    sending, count = self._producer.send_some(topic, own[: MAX_MESSAGES - self._in_flight], partition)
+                    fitting = own[: MAX_MESSAGES - self._in_flight]
+                    sending, count = self._producer.send_some(topic, fitting, partition, headers)
                     self._note(_Flight(sending, topic, count, sum(len(value) for _, value in own[:count])))
                     del own[:count]
 

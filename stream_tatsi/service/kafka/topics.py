@@ -14,7 +14,7 @@ from stream_tatsi.service.kafka.interface import (
     Topic,
     UnavailableError,
 )
-from stream_tatsi.settings import KafkaSettings
+from stream_tatsi.settings import KafkaSettings, Settings
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +28,11 @@ class MissingTopicError(SettingsError):
     pass
 
 
-def own_topics(settings: KafkaSettings) -> list[str]:
-    return [settings.input_topic, settings.output_topic, settings.dead_letter_topic]
+def own_topics(settings: Settings) -> list[str]:
+    """The input, and those that are written."""
+    kafka = settings.kafka
+    forecasts = [kafka.forecast_topic] * bool(settings.forecast.ahead)
+    return [kafka.input_topic, kafka.output_topic, kafka.dead_letter_topic, *forecasts]
 
 
 def scan(

@@ -6,7 +6,7 @@ from typing import Any
 from kafka import OffsetAndMetadata, TopicPartition
 
 from stream_tatsi.service.kafka.faults import trying_to
-from stream_tatsi.service.kafka.interface import Committed, Group, UnavailableError
+from stream_tatsi.service.kafka.interface import Committed, Group, Headers, UnavailableError
 from stream_tatsi.service.kafka.private.mends import commit_within
 from stream_tatsi.service.kafka.producer import ClientProducer
 
@@ -26,10 +26,12 @@ class ClientTransactions(ClientProducer):
             self.close(0)
             raise
 
-    def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None) -> Any:
+    def send(
+        self, topic: str, key: bytes | None, value: bytes | None, partition: int | None, headers: Headers = ()
+    ) -> Any:
         if not self._is_open:
             self._begin()
-        return super().send(topic, key, value, partition)
+        return super().send(topic, key, value, partition, headers)
 
     def commit(self, offsets: Mapping[int, Committed], group: Group) -> None:
         if not self._is_open:

@@ -53,10 +53,9 @@ SHARD_GAUGES = {
     "regularization": "The lambda in use.",
     "checkpoint_age_seconds": "Time for which work has gone without a checkpoint.",
 }
-SCORE_GAUGES = {
-    "mae": ("live_mae", "Mean absolute error on pretended gaps, in the feed's unit."),
-    "rmse": ("live_rmse", "Root mean squared error on pretended gaps, in the feed's unit."),
-}
+# For each key of the status document: the gauges' prefix, their label, and what is scored.
+SCORES = {"scores": ("live", "gap", "pretended gaps"), "forecast_scores": ("forecast", "ahead", "recent forecasts")}
+_ERRORS = {"mae": "Mean absolute error", "rmse": "Root mean squared error"}
 
 
 class _Gauges(Collector):
@@ -80,15 +79,16 @@ class _Gauges(Collector):
         yield _family("input_age_seconds", "Age of the last record read, while others are unread.", ["partition"], lags)
         ages = {(shard,): age for shard, age in status["publish_age_seconds"].items()}
         yield _family("publish_age_seconds", "Wall-clock time since a slot was last published.", ["shard"], ages)
-        scores = {(shard["shard"], gap): score for shard in shards for gap, score in shard["scores"].items()}
-        for key, (name, text) in SCORE_GAUGES.items():
-            ours = {(*labels, "stream_tatsi"): score[key] for labels, score in scores.items()}
-            simple = {(*labels, "last_value"): score[f"last_value_{key}"] for labels, score in scores.items()}
-            yield _family(name, text, ["shard", "gap", "estimator"], ours | simple)
-        covered = {labels: score["coverage"] for labels, score in scores.items()}
-        yield _family(
-            "live_coverage_ratio", "Share of pretended gaps inside their interval.", ["shard", "gap"], covered
-        )
+        for key, (prefix, label, scored) in SCORES.items():
+            scores = {(shard["shard"], kind): score for shard in shards for kind, score in shard[key].items()}
+            for error, text in _ERRORS.items():
+                ours = {(*labels, "stream_tatsi"): score[error] for labels, score in scores.items()}
+                simple = {(*labels, "last_value"): score[f"last_value_{error}"] for labels, score in scores.items()}
+                text = f"{text} on {scored}, in the feed's unit."
+                yield _family(f"{prefix}_{error}", text, ["shard", label, "estimator"], ours | simple)
+            covered = {labels: score["coverage"] for labels, score in scores.items()}
+            text = f"Share of {scored} inside their interval."
+            yield _family(f"{prefix}_coverage_ratio", text, ["shard", label], covered)
 
 
 def _family(name: str, text: str, labels: list[str], values: dict[Any, float | None]) -> GaugeMetricFamily:
@@ -139,6 +139,7 @@ class Metrics:
         )
         self.estimates = self._counter("estimates", "Imputed values published, revisions included.", method=methods)
         self.observed = self._counter("observed_values", "Observed values published.")
+        self.forecasts = self._counter("forecasts", "Forecasts published.")
         self.revisions = self._counter("revisions", "Values published with a revision above 0.")
         self.dead_letters = self._counter(
             "dead_letters", "Messages sent to the dead-letter topic.", reason=["bad_json"]

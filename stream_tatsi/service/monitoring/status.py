@@ -185,6 +185,10 @@ class Status:
             "refit_loss": factors and factors.loss,
             "regularization": factors and factors.regularization,
             "scores": engine.model.scores.figures(),
+            "forecast_scores": {
+                show_duration(steps * self._settings.time.slot): figures
+                for steps, figures in engine.forecaster.scores.figures().items()
+            },
             "silent": [{"sensor_id": engine.roster.ids[row], "seconds": int(gaps[row]) * seconds} for row in longest],
             "stuck": engine.roster.ids[stuck[:_LISTED]].tolist(),
             "wrong_clocks": [{"sensor_id": sensor, "seconds": clock.error / 1000} for sensor, clock in wrong[:_LISTED]],

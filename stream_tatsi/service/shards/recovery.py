@@ -32,7 +32,7 @@ class Bookmark(NamedTuple):
 def fingerprint(settings: Settings) -> str:
     shaping = settings.model_dump_json(
         include={"time", "input", "sensors", "output", "model"}, exclude_defaults=True,
-        exclude={"time": {"idle_after"}, "model": {"threads"}, "output": {"format", "framed_keys", "subject"}},
+        exclude={"time": {"idle_after"}, "model": {"threads"}, "output": {"format", "key", "framed_keys", "subject"}},
     )  # fmt: skip
     return hashlib.sha256(f"{__version__}{shaping}".encode()).hexdigest()[:12]
 
@@ -90,7 +90,7 @@ def recover(
     elif obstacle:
         log.warning(
             "Shard %s: the work since its checkpoint cannot be repeated exactly, because %s. Values that may have "
-            "been published already get higher revisions.", name, obstacle,
+            "been published already get higher revisions, and such forecasts are left out.", name, obstacle,
         )  # fmt: skip
         slots = [entry.open_slot or 0 for entry in journal.entries]
         slots += [

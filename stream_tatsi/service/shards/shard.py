@@ -10,7 +10,8 @@ import numpy as np
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.decisions import Act, Decision
-from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.estimates import Batch, Estimates
+from stream_tatsi.engine.forecasts import Forecasts
 from stream_tatsi.engine.outcomes import Outcome
 from stream_tatsi.engine.readings import OFFSETS
 from stream_tatsi.engine.refits import Launch
@@ -173,9 +174,25 @@ class Shard:
     def publish(self, last_slot: int | None = None, quietly: bool = False) -> None:
         """Close some of the slots that are due, without opening any after `last_slot`."""
         if (time := self._time(last_slot)) is not None:
+            engine = self.engine
+            cells, engine.forecasts.publishing = max(len(engine.roster), 50), not quietly
             with self.lock:
-                batch = self.engine.advance(time, _CELLS_A_TURN // max(len(self.engine.roster), 50) + 1, wait=False)
+                batch = engine.advance(
+                    time, _CELLS_A_TURN // cells // (1 + len(engine.forecaster.steps)) + 1, wait=False
+                )
             self._send(batch, quietly)
+            self._send_forecasts()
+
+    def _send_forecasts(self) -> None:
+        engine = self.engine
+        with self.lock:
+            outlook = engine.forecasts.drain()
+        # A forecast has no revision to outrank another's with, so it is never issued twice.
+        if len((new := outlook.pick(outlook.slots >= engine.ledger.foreign_end)).rows):
+            self._codecs.outputs[Forecasts].send(
+                self._outbox, new.named(engine.roster.ids, engine.grid, engine.measure)
+            )
+            self.metrics.forecasts.inc(len(new.rows))
 
     def _time(self, last_slot: int | None) -> int | None:
         time = self.watermark.time
@@ -257,8 +274,7 @@ class Shard:
     def _send(self, batch: Batch, quietly: bool) -> None:
         engine = self.engine
         if len(batch.rows) and not quietly:
-            messages = self._codecs.encode(engine.named(batch))
-            self._outbox.send_keyed(self._settings.kafka.output_topic, messages)
+            self._codecs.outputs[Estimates].send(self._outbox, engine.named(batch))
             self.metrics.count_values(batch)
         if len(shut_out := engine.intake.take_shut_out()):
             partitions, offsets = np.divmod(shut_out.origins, OFFSETS)

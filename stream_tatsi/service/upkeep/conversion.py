@@ -12,13 +12,17 @@ from stream_tatsi.numerics.arrays import State
 from stream_tatsi.offline.live import run_through
 from stream_tatsi.settings import KM_PER_MILE, Settings, changed
 from stream_tatsi.settings.measures import FLOW, SPEED
+from stream_tatsi.settings.types import parse_duration
 
 
 def settings_of(engine: State, settings: Settings) -> Settings:
     """These settings, with the slot, zone and unit of a stored engine."""
     slot, zone, unit = engine["identity"].values()
     return changed(
-        settings, time={"slot": slot, "timezone": zone}, input={"unit": unit} if settings.input.chosen == SPEED else {}
+        settings,
+        time={"slot": slot, "timezone": zone},
+        input={"unit": unit} if settings.input.chosen == SPEED else {},
+        forecast={"ahead": []} if parse_duration(slot) != settings.time.slot else {},
     )
 
 
@@ -47,6 +51,7 @@ def converted(old: Engine, settings: Settings, factor: float) -> Engine:
         parts = [(sensors, times, flows * np.float32(3_600_000 / old.grid.slot_ms)) for sensors, times, flows in parts]
     engine = Engine(settings := changed(settings, input={"interval": "0s"}))
     engine.registrar.holds_all_listed = settings.kafka.scope == "topic"
+    engine.forecasts.publishing = False
     engine.tell(old.registrar.register)
     if sum(len(times) for _, times, _ in parts):
         sensors, times, speeds = map(np.concatenate, zip(*parts, strict=True))

@@ -10,6 +10,8 @@ from typing import Any
 
 from kafka import TopicPartition
 
+from stream_tatsi.service.kafka.interface import Headers
+
 
 class _StandIn:
     """Stands in for a message's future. The client moves it if the broker has a batch split."""
@@ -53,7 +55,9 @@ class Together:
         return self._first.value
 
 
-def add_after(first: Any, client: Any, place: TopicPartition, messages: Sequence[tuple[bytes, bytes]]) -> Together:
+def add_after(
+    first: Any, client: Any, place: TopicPartition, messages: Sequence[tuple[bytes, bytes]], headers: Headers
+) -> Together:
     """Add as many keys and values as fit. `first` is the future of a message that has just been sent to that place."""
     stand_ins: list[_StandIn] = []
     with client._accumulator._tp_lock(place):
@@ -61,7 +65,7 @@ def add_after(first: Any, client: Any, place: TopicPartition, messages: Sequence
             batch = batches[-1]
             append, now = batch.records.append, int(time.time() * 1000)
             for key, value in messages:
-                if append(now, key, value, []) is None:
+                if append(now, key, value, headers) is None:
                     break
                 stand_ins.append(_StandIn(batch.produce_future))
             batch._record_futures += stand_ins
