@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from replay.common import heading, load_feed, row
-from stream_tatsi.engine.health import SensorStatus
+from stream_tatsi.engine.views.health import SensorStatus
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.offline.health import check_up
 from stream_tatsi.offline.live import live_values

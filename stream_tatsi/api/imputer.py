@@ -12,9 +12,9 @@ import numpy as np
 
 from stream_tatsi.api import columns
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.estimates import Estimates
-from stream_tatsi.engine.forecasts import Forecasts
 from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.output.estimates import Estimates
+from stream_tatsi.engine.output.forecasts import Forecasts
 from stream_tatsi.engine.readings import Readings, as_counts, as_speeds, lane_number, unweighted
 from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.time.times import moment_ms

@@ -43,4 +43,4 @@ def show(output: Path, **flags: Any) -> None:
     from stream_tatsi.formats.files.writer import check_target, stations_frame, write_table
 
     check_target(output, [])
-    write_table([stations_frame(editor.current())], output)
+    write_table([stations_frame(editor.current().stations)], output)

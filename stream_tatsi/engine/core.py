@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine import estimates
-from stream_tatsi.engine.estimates import Batch, Estimates
 from stream_tatsi.engine.forecasting import Forecasting
 from stream_tatsi.engine.intake import Intake
-from stream_tatsi.engine.ledger import Late, Ledger
+from stream_tatsi.engine.output import estimates
+from stream_tatsi.engine.output.estimates import Batch, Estimates
+from stream_tatsi.engine.output.ledger import Late, Ledger
 from stream_tatsi.engine.readings import Filed, Readings
 from stream_tatsi.engine.refits import Launch, Refits, in_thread
 from stream_tatsi.engine.register.entries import Register
@@ -70,6 +70,7 @@ class Engine:
         )
         self.roster.keepers = [
             self.window, self.model, self.forecaster, self.refits, self.screen, self.registrar, self.settler.lanes,
+            self.settler.exhibits,
         ]  # fmt: skip
         self.spare_days = SpareDays(self.grid, self.window)
         self._silence, self._silent_after = time.slots_in(time.max_silence), time.slots_in(_SILENT_AFTER)
@@ -183,6 +184,7 @@ class Engine:
         if slot - self.last_heard > self.grid.per_day and not self.window.days:
             self.refits.start_over(slot)
         self.spare_days.trim(silent)
+        self.settler.exhibits.trim()
 
     def _close(self, slot: int) -> None:
         self.refits.adopt_if_due(slot)
@@ -262,6 +264,7 @@ class Engine:
             "spare_days": self.spare_days.state(),
             "merger": self.settler.merger.state(),
             "lanes": self.settler.lanes.state(),
+            "exhibits": self.settler.exhibits.state(),
             "screen": self.screen.state(),
             "register": self.registrar.state(),
             "ledger": self.ledger.state(),
@@ -288,6 +291,7 @@ class Engine:
         engine.spare_days.restore(state["spare_days"])
         engine.settler.merger.restore(state["merger"])
         engine.settler.lanes.restore(state.get("lanes", {}), sensors)
+        engine.settler.exhibits.restore(state.get("exhibits", {}))
         engine.screen.restore(state["screen"], sensors)
         engine.registrar.restore(state["register"])
         engine.ledger.restore(state["ledger"])

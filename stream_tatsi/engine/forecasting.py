@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_tatsi.engine.forecasts import Outlook
+from stream_tatsi.engine.output.forecasts import Outlook
 from stream_tatsi.engine.register.registrar import Registrar
 from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
 from stream_tatsi.model.forecast.forecaster import Forecaster
@@ -40,6 +40,8 @@ class Forecasting:
 
     def outlook(self, steps: tuple[int, ...]) -> Outlook:
         """From the last slot that closed. Changes nothing."""
+        if not steps or not self._model.end:
+            return Outlook.joined([])
         rows, learners, by_road = self._sensors()
         return self._outlook(rows, by_road, steps, self._forecaster.forecast(learners, steps))
 

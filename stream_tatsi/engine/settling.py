@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.ledger import Late
+from stream_tatsi.engine.output.ledger import Late
 from stream_tatsi.engine.readings import Filed
 from stream_tatsi.engine.register.effects import Spans
 from stream_tatsi.engine.register.registrar import Registrar
 from stream_tatsi.engine.roster import Roster
+from stream_tatsi.engine.screening.exhibits import Exhibits
 from stream_tatsi.engine.screening.records import INCOMPLETE, REASONS, SOUND, SPIKE, STUCK
 from stream_tatsi.engine.screening.screen import Fault, Screen
 from stream_tatsi.engine.store.lanes import Lanes
@@ -48,6 +49,7 @@ class Settler:
         self._grid, self._window, self._roster, self._screen, self._registrar = grid, window, roster, screen, registrar
         self.lanes, kept = Lanes(settings), settings.time.slots_in(_READINGS_KEPT)
         self.merger = Merger(grid, window, kept, settings.input.same_time == "replace", not self.lanes.completes)
+        self.exhibits = Exhibits(window)
         self.counts: Counter[str] = Counter()  # readings that were kept out, by reason
         self.conflicts = self.corrections = 0
 
@@ -86,8 +88,11 @@ class Settler:
         new = Stored(np.where(screened, np.float32(np.nan), cells.speeds), marks, stamps)
         window.write(cells.rows, cells.slots, new, len(roster))
         self.merger.keep(merged, screened, slot)
-        for row, first, last, _ in faults:
-            window.withdraw(row, first, last)
+        if screened.any():
+            self.exhibits.add(cells.pick(screened), codes[screened])
+        for row, first, last, code in faults:
+            withdrawn = Observations(*window.withdraw(row, first, last))
+            self.exhibits.add(withdrawn, np.full(len(withdrawn.rows), code))
 
         self.counts["repeat"] += merged.repeats
         self.counts["superseded"] += merged.superseded

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_tatsi.engine import estimates
-from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.output import estimates
+from stream_tatsi.engine.output.estimates import Batch
 from stream_tatsi.engine.register.effects import Spans
 from stream_tatsi.engine.screening.records import INCOMPLETE, NOISY, REASONS, SOUND, STUCK
 from stream_tatsi.engine.screening.screen import Screen

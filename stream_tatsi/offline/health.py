@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from stream_tatsi.engine.health import Finding, Health, SensorStatus, WrongClock, roughly
 from stream_tatsi.engine.time.slots import MILLISECOND
+from stream_tatsi.engine.views.health import Finding, Health, SensorStatus, WrongClock, roughly
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.numerics.arrays import Ints, resized
 from stream_tatsi.offline.live import Advance, back_test_of, run_through

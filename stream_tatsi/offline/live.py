@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.estimates import Batch
-from stream_tatsi.engine.forecasts import Forecasts
+from stream_tatsi.engine.output.estimates import Batch
+from stream_tatsi.engine.output.forecasts import Forecasts
 from stream_tatsi.engine.screening.records import REASONS
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.feed import Feed

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_tatsi.engine import estimates
+from stream_tatsi.engine.output import estimates
 from stream_tatsi.engine.register.effects import NOBODY, Effects
 from stream_tatsi.engine.register.places import places_of
 from stream_tatsi.engine.store.tensor import Edit, edited

@@ -148,7 +148,7 @@ class Member:
         self._outlets.outbox.tidy()
         if ticking and stable and self._settings.kafka.scope == "partition":
             self._placement.review(self._owned, self._watch.ends)
-        self._post()
+        self._post(ticking)
         if ticking:
             if self._courier is not None:
                 self._courier.supervise()
@@ -212,8 +212,8 @@ class Member:
         log.info("Shard %s: reading %s from offsets %s", name, settings.kafka.input_topic, ownership.shard.offsets)
         return ownership
 
-    def _post(self) -> None:
-        shards = [ownership.view() for ownership in self._owned.values()]
+    def _post(self, ticking: bool = False) -> None:
+        shards = [ownership.view(ticking) for ownership in self._owned.values()]
         assigned = None if self._assigned is None else list(self._assigned)
         self._board.post(
             MemberView(

@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from stream_tatsi.engine.estimates import Estimates
-from stream_tatsi.engine.forecasts import Forecasts
+from stream_tatsi.engine.output.estimates import Estimates
+from stream_tatsi.engine.output.forecasts import Forecasts
 from stream_tatsi.formats.messages.encoder import cell_keys, forecast_values, output_values
 from stream_tatsi.formats.messages.framed.shapes import Write
 from stream_tatsi.formats.messages.framed.wire import framing, known_id

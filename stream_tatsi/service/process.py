@@ -12,7 +12,7 @@ from stream_tatsi.service.daemon import Daemon
 from stream_tatsi.service.kafka.client import Cluster
 from stream_tatsi.service.liveness import Interrupted
 from stream_tatsi.service.monitoring.server import serving
-from stream_tatsi.service.monitoring.web import Watched, reply
+from stream_tatsi.service.monitoring.web import Site, Watched
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.state.disk_store import locked
 from stream_tatsi.service.warmup import warm_up
@@ -44,7 +44,7 @@ class Process:
         with ExitStack() as stack, suppress(Interrupted):
             for one in self._measures.values():
                 stack.enter_context(locked(one.state.directory))
-            self.address = stack.enter_context(serving(self._settings.http, partial(reply, measures=watched)))
+            self.address = stack.enter_context(serving(self._settings.http, Site(watched).reply))
             log.info("Status page and metrics at %s", self.address)
             warm_up(self._settings, [daemon.liveness for daemon in self.daemons.values()])
             tasks = [self._runtime.spawn(name, partial(self._serve, name)) for name in self.daemons]

@@ -292,6 +292,20 @@ class HttpSettings(Section):
     """Address to serve on. There is no authentication."""
     port: Count = Field(9464, ge=0, le=65_535)
     """Port for `/metrics`, `/healthz`, `/readyz` and the status page. 0 takes any free one."""
+    allowed_origins: Conditions = Field([])
+    """Web pages that may read the [API](api.md#from-a-web-page), such as `https://maps.example.org`; or `*` for any."""
+
+    @field_validator("allowed_origins")
+    @classmethod
+    def _origins(cls, given: list[str]) -> list[str]:
+        origins = [
+            one.lower().rstrip("/") for text in given for one in re.findall(r"""(?:\[[\d:a-f]+\]|[^][,\s"'])+""", text)
+        ]
+        if not all(re.fullmatch(r"\*|https?://([a-z0-9._-]+|\[[\d:a-f]+\])(:\d+)?", one) for one in origins):
+            raise ValueError('write each as "https://host" or "http://host:port", with no path; or "*"')
+        return [
+            re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", one) for one in origins
+        ]  # as browsers send them
 
 
 class LogSettings(Section):
@@ -367,7 +381,11 @@ def _forecast_measures(settings: Settings) -> list[str]:
     if unknown := set(settings.forecast.measures or ()) - listed:
         raise SettingsError(f"forecast.measures has {unknown.pop()}, which is not filled. Add it to input.measures.")
     settings.forecast.steps(settings.time.slot)
-    return [*(settings.forecast.measures or [SPEED if SPEED in listed else settings.input.measures[0]])]
+    return (
+        [*settings.forecast.measures]
+        if settings.forecast.measures
+        else [SPEED if SPEED in listed else settings.input.measures[0]]
+    )
 
 
 def each_measure(settings: Settings) -> dict[str, Settings]:

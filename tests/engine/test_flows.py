@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_tatsi import Imputer, Settings, impute
-from stream_tatsi.engine.health import SensorStatus
+from stream_tatsi.engine.views.health import SensorStatus
 from stream_tatsi.formats.files.writer import as_frame
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.evaluation import evaluate

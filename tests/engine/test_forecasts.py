@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from stream_tatsi import Imputer
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.forecasts import Forecasts, Outlook
+from stream_tatsi.engine.output.forecasts import Forecasts, Outlook
 from stream_tatsi.errors import SettingsError
 from stream_tatsi.model.forecast import leaders, sequels
 from stream_tatsi.model.network.analogs import Archive

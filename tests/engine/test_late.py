@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.estimates import OBSERVED, Batch
+from stream_tatsi.engine.output.estimates import OBSERVED, Batch
 from stream_tatsi.engine.store import merging
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.table import SpeedTable

@@ -8,8 +8,8 @@ import pytest
 
 from stream_tatsi import Imputer, impute
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.health import Health, SensorStatus
 from stream_tatsi.engine.register.entries import Station
+from stream_tatsi.engine.views.health import Health, SensorStatus
 from stream_tatsi.formats.files.writer import as_frame, readings_frame
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.final import final_values

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.estimates import Batch
+from stream_tatsi.engine.output.estimates import Batch
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import changed
 from tests.support.stored import reloaded_state

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from replay.health import HOUR, flagged_days, hours_to_report, replaced, spoiled, with_speeds
-from stream_tatsi.engine.health import SensorStatus
+from stream_tatsi.engine.views.health import SensorStatus
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.health import check_up

@@ -13,7 +13,7 @@ from google.protobuf import timestamp_pb2
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_tatsi.engine.estimates import Estimates
+from stream_tatsi.engine.output.estimates import Estimates
 from stream_tatsi.errors import RegistryError, RegistryRefusedError, SettingsError
 from stream_tatsi.formats.messages.framed.wire import framing, schema_of
 from stream_tatsi.formats.messages.schemas import OutputValue, Reading, Readings

@@ -64,10 +64,10 @@ def test_what_is_too_long_or_is_no_request_is_refused(request_):
 def test_probes_and_scrapes_do_not_wait_behind_slow_questions():
     release, asked = threading.Event(), []
 
-    def answer(path, query):
-        if path.startswith("/api"):
+    def answer(request):
+        if request.path.startswith("/api"):
             asked.append(release.wait(30))
-        return 200, "text/plain", path.encode()
+        return server.Reply(200, "text/plain", [request.path.encode()])
 
     with server.serving(HttpSettings(port=0), answer) as url, ExitStack() as clients:
         for _ in range(100):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from tests.simulation.world import INPUT, REJECTED, World
 from tests.support import released
 from tests.support.data import MONDAY, stamp

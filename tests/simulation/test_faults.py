@@ -2,7 +2,7 @@
 
 import pytest
 
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from stream_tatsi.service.kafka.interface import RefusedError
 from stream_tatsi.service.shards.shard import Shard
 from tests.simulation import clients

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from stream_tatsi.service.kafka.interface import UnavailableError
 from stream_tatsi.service.shards.ownership import Ownership
 from stream_tatsi.service.state.topic_store import TopicStore

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from stream_tatsi.formats.files.reader import read_feed
 from tests.simulation.test_disorder import DAY, HOUR, YEAR, feed, readings_in_window, speed
 from tests.simulation.world import INPUT, World

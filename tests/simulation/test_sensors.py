@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from tests.simulation.test_disorder import DAY, HOUR, TODAY, YEAR, speed
 from tests.simulation.world import INPUT, REJECTED, World
 

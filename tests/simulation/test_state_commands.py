@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from stream_tatsi.errors import InputError, SettingsError, StateError
 from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.upkeep.backup import back_up, backup_in

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import stream_tatsi
 from stream_tatsi.cli.main import commands
-from stream_tatsi.engine.estimates import METHODS, Estimate, Estimates
 from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.output.estimates import METHODS, Estimate, Estimates
 from stream_tatsi.settings import Settings
 from tests.support.reference import json_schema, metric_families
 

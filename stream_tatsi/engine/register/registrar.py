@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stream_tatsi.engine import estimates
-from stream_tatsi.engine.ledger import Late, Ledger
+from stream_tatsi.engine.output import estimates
+from stream_tatsi.engine.output.ledger import Late, Ledger
 from stream_tatsi.engine.register.effects import NOBODY, Effects, slots_of
 from stream_tatsi.engine.register.entries import Action, Notice, Register
 from stream_tatsi.engine.register.places import places_of

@@ -45,13 +45,17 @@ class Day:
     def has_readings(self) -> bool:
         return has_readings(self.speeds)
 
+    @property
+    def is_packed(self) -> bool:
+        return is_packed(self.marks) or is_packed(self.stamps)
+
     def pack(self) -> None:
         if not is_packed(self.marks) and self.speeds.size:
             self.marks, self.stamps = packed(self.marks), packed(self.stamps)
 
     def unpack(self) -> "Day":
         """Call this before using `marks` or `stamps`."""
-        if is_packed(self.marks) or is_packed(self.stamps):
+        if self.is_packed:
             self.marks, self.stamps = self._tables()
         return self
 

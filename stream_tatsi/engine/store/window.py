@@ -136,14 +136,15 @@ class Window:
             slots[rows], speeds[rows] = self._grid.first_slot(number) + places, day[places, rows]
         return slots, speeds
 
-    def withdraw(self, row: int, first: int, last: int) -> None:
-        """Take a sensor's readings out of slots that it turns out to have been faulty in."""
+    def withdraw(self, row: int, first: int, last: int) -> tuple[Ints, Ints, Floats]:
+        """Take a sensor's readings out of slots that it turns out to have been faulty in. Returns those cells."""
         slots = np.arange(max(first, self._grid.first_slot(self.today - self.length + 1)), last + 1)
         rows = np.full(len(slots), row)
         speeds, marks, stamps = self.read(rows, slots)
         which = ~np.isnan(speeds) & (marks & CORRECTED == 0)
         flags = marks[which] & MERGED | SCREENED
         self.write(rows[which], slots[which], Stored(speeds[which] * np.nan, flags, stamps[which]), row + 1)
+        return rows[which], slots[which], speeds[which]
 
     def cut_from(self, slot: int) -> Day:
         """Empty the rest of today. Returns a day with nothing but the speeds that it held."""

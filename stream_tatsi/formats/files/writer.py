@@ -4,14 +4,14 @@ import gzip
 import re
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import polars as pl
 
-from stream_tatsi.engine.estimates import METHODS, OBSERVED, Batch
+from stream_tatsi.engine.output.estimates import METHODS, OBSERVED, Batch
 from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.register.entries import Register, Station
 from stream_tatsi.engine.time.slots import SlotGrid
@@ -46,10 +46,10 @@ def readings_frame(readings: Readings) -> pl.DataFrame:
     return pl.DataFrame({"sensor_id": readings.ids.tolist(), "timestamp": moments, "speed": readings.speeds})
 
 
-def stations_frame(register: Register) -> pl.DataFrame:
+def stations_frame(stations: Mapping[str, Station]) -> pl.DataFrame:
     texts = ("sensor_id", "name", "road")
     schema = {name: pl.String if name in texts else pl.Float64 for name in Station._fields}
-    return pl.DataFrame(sorted(register.stations.values()), schema, orient="row")
+    return pl.DataFrame(sorted(stations.values()), schema, orient="row")
 
 
 def notices_frame(register: Register) -> pl.DataFrame:
@@ -103,12 +103,13 @@ def _write(frames: Iterable[pl.DataFrame], target: Path) -> None:
             _write_csv(frames, file)
 
 
-def _as_text(frame: pl.DataFrame) -> Iterator[pl.Series]:
-    """Its columns of times. Formatting is slow and sensors share their times, so each is formatted once."""
+def times_as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """In UTC. Formatting is slow and sensors share their times, so each is formatted once."""
     for column in frame.select(pl.selectors.datetime()):
         distinct = column.drop_nulls().unique().sort()
         texts = distinct.dt.strftime("%Y-%m-%dT%H:%M:%SZ")
-        yield column.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
+        frame = frame.with_columns(column.replace_strict(distinct, texts, default=None, return_dtype=pl.String))
+    return frame
 
 
 def _for_spreadsheet(name: str) -> pl.Expr:
@@ -127,8 +128,11 @@ def from_spreadsheet(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and re.match(_FORMULA, cell[1:]) else cell
 
 
+def as_csv(frame: pl.DataFrame, header: bool = True) -> bytes:
+    texts = [name for name, kind in frame.schema.items() if kind == pl.String and name not in ("source", "method")]
+    return times_as_text(frame.with_columns(map(_for_spreadsheet, texts))).write_csv(include_header=header).encode()
+
+
 def _write_csv(frames: Iterable[pl.DataFrame], file: IO[bytes] | Any) -> None:
     for n, frame in enumerate(frames):
-        texts = [name for name, kind in frame.schema.items() if kind == pl.String and name not in ("source", "method")]
-        frame = frame.with_columns(*map(_for_spreadsheet, texts), *_as_text(frame))
-        file.write(frame.write_csv(include_header=not n).encode())
+        file.write(as_csv(frame, header=not n))

@@ -17,8 +17,8 @@ from stream_tatsi.numerics.arrays import Array, Ints
 from stream_tatsi.settings.measures import NAMES, SPEED
 
 if TYPE_CHECKING:  # a poller has no use for the model, which this brings along
-    from stream_tatsi.engine.estimates import Estimates
-    from stream_tatsi.engine.forecasts import Forecasts
+    from stream_tatsi.engine.output.estimates import Estimates
+    from stream_tatsi.engine.output.forecasts import Forecasts
 
 KEPT_BYTES = 100_000  # of a rejected message; escaped, it still fits the broker's default limit
 

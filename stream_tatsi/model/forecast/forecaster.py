@@ -85,7 +85,9 @@ class Forecaster:
         levels, (ends, _) = self._model.levels.factors(some, slot), self._model.last_ends(some)
         cells = np.stack(np.broadcast_arrays(some[:, None], slot + np.array(self.steps), self.steps), axis=-1)
         beside = np.column_stack([ends[:, gap_ends.SPEED] * levels, levels]).repeat(len(self.steps), axis=0)
-        new = cells.reshape(-1, 3), np.hstack([values.reshape(-1, 3), beside]), packed(cases.examples), cases.guesses
+        new = Awaited(
+            cells.reshape(-1, 3), np.hstack([values.reshape(-1, 3), beside]), packed(cases.examples), cases.guesses
+        )
         self._awaited = Awaited._make(map(np.concatenate, zip(self._awaited, new, strict=True)))
         return values if count == len(rows) or not publishing else self.forecast(rows, self.steps)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.time.watermark import Watermark
+from stream_tatsi.engine.views.latest import Latest
 from stream_tatsi.service.kafka.watch import BrokerWatch
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.state.courier import Courier
@@ -21,6 +22,10 @@ class ShardView(NamedTuple):
     idle: int  # partitions
     unsaved_since: float | None
     is_unusable: bool  # all that has come lately
+    recent_readings: dict[str, int]  # by outcome, or by the reason for their rejection
+    last_rejection: str | None
+    closings: int  # times that it has closed slots and published them
+    latest: Latest | None
 
 
 class MemberView(NamedTuple):
@@ -43,6 +48,7 @@ class Board:
         self.stable_at = runtime.now()
         # For each shard of our last assignment, its open slot and when that last changed. Replaced, never edited.
         self.published: dict[str, tuple[int | None, float]] = {}
+        self.latest: dict[str, Latest] = {}  # likewise
 
     def expect(self, shards: int, courier: Courier | None) -> None:
         self.shards_in_group, self.courier = shards, courier
@@ -59,3 +65,5 @@ class Board:
             if slot is not None and (before is None or slot > before or slot < before - shard.engine.grid.per_day // 4):
                 published[shard.name] = slot, now
         self.published = published
+        views = self.latest | {shard.name: shard.latest for shard in member.shards if shard.latest}
+        self.latest = {name: views[name] for name in member.assigned if name in views}

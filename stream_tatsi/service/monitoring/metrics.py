@@ -10,8 +10,8 @@ from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Met
 from prometheus_client.registry import Collector
 
 from stream_tatsi.engine.core import Report
-from stream_tatsi.engine.estimates import METHODS, OBSERVED, Batch
 from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.output.estimates import METHODS, OBSERVED, Batch
 from stream_tatsi.numerics.arrays import Array, Ints
 from stream_tatsi.settings.measures import SPEED
 

@@ -4,14 +4,14 @@ import asyncio
 import logging
 import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any
-from urllib.parse import parse_qsl
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+from urllib.parse import parse_qs
 
 from tornado.httpserver import HTTPServer
-from tornado.iostream import IOStream
+from tornado.iostream import IOStream, StreamClosedError
 from tornado.web import Application, HTTPError, RequestHandler
 
 from stream_tatsi.errors import StreamTatsiError
@@ -26,8 +26,21 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 
-Reply = tuple[int, str, bytes]
-Answer = Callable[[str, dict[str, str]], Reply]  # from a path and its query
+
+class Request(NamedTuple):
+    path: str
+    query: dict[str, list[str]]
+    headers: Mapping[str, str]
+
+
+class Reply(NamedTuple):
+    code: int
+    kind: str
+    parts: list[bytes]  # of its body. They are never copied, since one may be large and shared
+    headers: Mapping[str, str] = {}
+
+
+Answer = Callable[[Request], Reply]
 
 _throttle = Throttle(logging.getLogger(__name__))
 # Its log is about what clients do wrong, which is not worth a line.
@@ -36,7 +49,7 @@ logging.getLogger("tornado").propagate = False
 
 
 def text_reply(code: int, text: str) -> Reply:
-    return code, "text/plain; charset=utf-8", f"{text}\n".encode()
+    return Reply(code, "text/plain; charset=utf-8", [f"{text}\n".encode()])
 
 
 class _Server(HTTPServer):
@@ -66,23 +79,48 @@ class _Server(HTTPServer):
 
 class _Handler(RequestHandler):
     async def get(self) -> None:
-        path, query, shared = self.request.path, dict(parse_qsl(self.request.query)), self.settings
+        path, shared = self.request.path, self.settings
+        request = Request(path, parse_qs(self.request.query), self.request.headers)
         stream, server = self.request.connection.stream, shared["server"]  # type: ignore[union-attr]
         if path in _PROBES:  # which take no lock
-            code, kind, body = shared["answer"](path, query)
-        else:
-            server.answering.add(stream)
-            pool = shared["scrapes" if path == "/metrics" else "questions"]
-            self._work = asyncio.wrap_future(pool.submit(shared["answer"], path, query))
-            await asyncio.wait([self._work])
-            server.answering.discard(stream)
-            if self._work.cancelled():
-                return
-            code, kind, body = self._work.result()
-        self.set_status(code)
-        for name, value in {**_HEADERS, "Content-Type": kind, "Content-Length": len(body)}.items():
+            await self._send(shared["answer"](request))
+            return
+        server.answering.add(stream)
+        self._work = asyncio.wrap_future(
+            shared["pools"].get(path, shared["questions"]).submit(shared["answer"], request)
+        )
+        await asyncio.wait([self._work])
+        server.answering.discard(stream)
+        if not self._work.cancelled():
+            await self._send(self._work.result())
+
+    async def _send(self, reply: Reply) -> None:
+        self.set_status(reply.code)
+        about = {} if reply.code == 304 else {"Content-Type": reply.kind, "Content-Length": sum(map(len, reply.parts))}
+        for name, value in {**_HEADERS, **about, **reply.headers, **self._for_origin(reply.headers)}.items():
             self.set_header(name, str(value))
-        self.write(b"" if self.request.method == "HEAD" else body)
+        with suppress(StreamClosedError):
+            for part in reply.parts if self.request.method == "GET" else ():
+                await self.flush()  # or it would be joined to what comes before
+                self.write(part)
+
+    def _for_origin(self, exposed: Iterable[str]) -> dict[str, str]:
+        """What lets a page from an allowed origin read an answer of the API."""
+        allowed, origin = self.settings["origins"], self.request.headers.get("Origin", "").lower()
+        if not self.request.path.startswith("/api/"):
+            return {}
+        headers = {"Vary": "Origin, Accept-Encoding"}
+        if origin and ("*" in allowed or origin in allowed):
+            headers["Access-Control-Allow-Origin"] = "*" if "*" in allowed else origin
+            headers["Access-Control-Expose-Headers"] = ", ".join(exposed)
+        return headers
+
+    async def options(self) -> None:
+        """A browser asks this before it sends an ETag to another origin."""
+        if "Access-Control-Allow-Origin" not in self._for_origin([]):
+            raise HTTPError(405)
+        allowed = {"Access-Control-Allow-Methods": "GET, HEAD", "Access-Control-Allow-Headers": "If-None-Match"}
+        await self._send(Reply(200, "text/plain", [], allowed | {"Access-Control-Max-Age": "3600"}))
 
     head = get
     _work: "asyncio.Future[Reply] | None" = None
@@ -98,7 +136,7 @@ class _Handler(RequestHandler):
         self.set_status(501 if status_code == 405 else status_code)  # no path has any method that writes
 
     def compute_etag(self) -> None:
-        """Nothing may be cached."""
+        """An answer that may be cached brings its own."""
 
     def log_exception(self, typ: Any, value: BaseException | None, tb: Any) -> None:
         if not isinstance(value, HTTPError):
@@ -119,9 +157,11 @@ def _listening(settings: HttpSettings, key: str) -> socket.socket:
     return listener
 
 
-async def _serve(listener: socket.socket, answer: Answer, stop: asyncio.Event) -> None:
-    scrapes, questions = ThreadPoolExecutor(2, "scrape"), ThreadPoolExecutor(2, "http")
-    shared: dict[str, Any] = {"answer": answer, "scrapes": scrapes, "questions": questions}
+async def _serve(listener: socket.socket, answer: Answer, origins: list[str], stop: asyncio.Event) -> None:
+    # These have threads of their own, so that they never wait behind a question that needs a shard's lock.
+    pools = {"/metrics": ThreadPoolExecutor(2, "scrape"), "/api/latest": ThreadPoolExecutor(1, "latest")}
+    questions = ThreadPoolExecutor(2, "http")
+    shared: dict[str, Any] = {"answer": answer, "pools": pools, "questions": questions, "origins": origins}
     application = Application([(".*", _Handler)], log_function=lambda handler: None, **shared)
     limits = {"max_header_size": MAX_REQUEST_BYTES, "max_body_size": MAX_REQUEST_BYTES}
     application.settings["server"] = server = _Server(application, no_keep_alive=True, **limits)
@@ -129,7 +169,7 @@ async def _serve(listener: socket.socket, answer: Answer, stop: asyncio.Event) -
     await stop.wait()
     server.stop()
     await server.close_all_connections()
-    for pool in (scrapes, questions):
+    for pool in (*pools.values(), questions):
         pool.shutdown(wait=False, cancel_futures=True)
 
 
@@ -142,7 +182,7 @@ def serving(settings: HttpSettings, answer: Answer, key: str = "http.port") -> I
     loop.set_exception_handler(
         lambda _, about: _throttle.log(logging.ERROR, "loop", "Trouble in the HTTP server", about.get("exception"))
     )
-    work = _serve(listener, answer, stop)
+    work = _serve(listener, answer, settings.allowed_origins, stop)
     (thread := threading.Thread(target=loop.run_until_complete, args=[work], name="http", daemon=True)).start()
     try:
         yield address

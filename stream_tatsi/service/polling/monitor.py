@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.registry import Collector
 
-from stream_tatsi.service.monitoring.server import Reply, text_reply
+from stream_tatsi.service.monitoring.server import Reply, Request, text_reply
 from stream_tatsi.service.polling.poller import Poller
 from stream_tatsi.service.polling.sender import Sender
 from stream_tatsi.service.polling.source import Result
@@ -49,10 +49,11 @@ class Monitor(Collector):
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, float(number))
 
-    def answer(self, path: str, query: dict[str, str]) -> Reply:
+    def answer(self, request: Request) -> Reply:
+        path = request.path
         poller = self._poller
         if path == "/metrics":
-            return 200, CONTENT_TYPE_PLAIN_0_0_4, generate_latest(self._registry)
+            return Reply(200, CONTENT_TYPE_PLAIN_0_0_4, [generate_latest(self._registry)])
         if path not in ("/healthz", "/readyz", "/"):
             return text_reply(404, "not found")
         # A restart mends neither the source nor the broker, so only a loop that hangs is unhealthy.

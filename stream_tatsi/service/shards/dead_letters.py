@@ -50,6 +50,7 @@ class DeadLetters:
         # What is wrong with a whole message would otherwise be sent once for each measure.
         self._only = None if settings.input.is_first else (f"bad_{settings.input.chosen}", Outcome.IMPLAUSIBLE.label)
         self._throttle = Throttle(log)
+        self.last: str | None = None  # what was wrong with the last
         self._sent: dict[int, int] = {}  # a row's fingerprint, and the event time of its last letter; oldest first
 
     def send(self, partition: int, rejections: list[Rejection], now: int, quietly: bool) -> None:
@@ -58,6 +59,7 @@ class DeadLetters:
         for rejection in rejections:
             if self._only and rejection.reason not in self._only:
                 continue
+            self.last = f"{rejection.reason}: {rejection.detail[:300]}"
             if rejection.row is not None and self._is_repeat(f"{rejection.reason}{rejection.row}", now):
                 self._metrics.repeated_rejections.inc()
             elif not quietly:

@@ -29,6 +29,7 @@ class Ownership:
         follower: Follower, runtime: Runtime,
     ) -> None:  # fmt: skip
         self.shard, self.partitions, self._delivery = recovery.shard, sorted(recovery.journal.offsets), delivery
+        self._runtime = runtime
         self.decider = Decider(settings, self.shard, self.partitions, follower, runtime)
         self.course = Course(recovery, self.decider)
         self.inbox = Inbox(self.course, group, settings.kafka.input_topic, runtime)
@@ -74,14 +75,24 @@ class Ownership:
     @property
     def patience(self) -> float:
         """Seconds in which a turn would have no work, unless a record comes."""
-        undone = self.committer.has_news or self._delivery.is_withheld or any(self.inbox.records.values())
+        undone = (
+            self.shard.has_newer_values
+            or self.committer.has_news
+            or self._delivery.is_withheld
+            or any(self.inbox.records.values())
+        )
         return 0 if undone or self.busy or not self.course.is_settled else self.decider.patience
 
-    def view(self) -> ShardView:
+    def view(self, ticking: bool = False) -> ShardView:
+        """The latest values are looked at anew only on a tick, so that a replay does not pay for them in every slot."""
         shard = self.shard
+        if ticking:
+            shard.look_at_latest()
+            shard.usability.tally(self._runtime.now())
         return ShardView(
             shard.name, self.partitions, shard.engine, shard.watermark, shard.lock, dict(shard.offsets),
             dict(self.inbox.record_times), self.decider.idle, self.saver.unsaved_since, shard.usability.is_unusable,
+            shard.usability.recent, shard.dead_letters.last, shard.closings, shard.latest,
         )  # fmt: skip
 
     def close(self) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.decisions import Act, Decision
-from stream_tatsi.engine.estimates import Batch, Estimates
-from stream_tatsi.engine.forecasts import Forecasts
 from stream_tatsi.engine.outcomes import Outcome
+from stream_tatsi.engine.output.estimates import Batch, Estimates
+from stream_tatsi.engine.output.forecasts import Forecasts, Outlook
 from stream_tatsi.engine.readings import OFFSETS
 from stream_tatsi.engine.refits import Launch
 from stream_tatsi.engine.register.entries import Register
@@ -20,6 +20,8 @@ from stream_tatsi.engine.rewind import go_back
 from stream_tatsi.engine.time.clock import Sorted
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.engine.time.watermark import Watermark
+from stream_tatsi.engine.views.health import Health, wrong_clocks
+from stream_tatsi.engine.views.latest import Latest, latest_of
 from stream_tatsi.formats.messages.decoder import Rejection
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.numerics.arrays import Ints, State
@@ -60,7 +62,7 @@ class Shard:
         self.name, self._settings = name, settings
         self._outbox, self.metrics = outlets.outbox, outlets.metrics
         self._codecs, self._throttle, self._seldom = outlets.codecs, Throttle(log), Throttle(log, 3600)
-        self._dead_letters = DeadLetters(settings, outlets.outbox, outlets.metrics)
+        self.dead_letters = DeadLetters(settings, outlets.outbox, outlets.metrics)
         self.usability = Usability(name, settings.input)
         self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
         stored = state and state["engine"]
@@ -70,13 +72,15 @@ class Shard:
             self.engine.ledger.outrank(
                 state["outranks"]["floor"], self.engine.grid.slot_of(state["outranks"]["until"]) + 1
             )
+        self.latest: Latest | None = None
+        self.has_newer_values, self.closings, self._forecasts = True, 0, Outlook.joined([])
         self.offsets: dict[int, int] = {}  # the next to read
         self._late_from: dict[int, dict[int, int]] = {}  # by the slot in which they are due, and then by partition
         clocks = {}
         if state is not None and state["topic"] == settings.kafka.input_topic:
             self.offsets = {p: state["offsets"][str(p)] for p in partitions if str(p) in state["offsets"]}
             if clocks := state["clocks"]:
-                self._dead_letters.restore(state["dead_letters"])
+                self.dead_letters.restore(state["dead_letters"])
             for slot, partition, offset in state["late_from"] if clocks else ():
                 self._late_from.setdefault(slot, {})[partition] = offset
         elif state is not None and state["topic"]:
@@ -95,7 +99,7 @@ class Shard:
             "clocks": self.watermark.state(),
             "topic": self._settings.kafka.input_topic,
             "offsets": {str(partition): offset for partition, offset in self.offsets.items()},
-            "dead_letters": self._dead_letters.state(),
+            "dead_letters": self.dead_letters.state(),
             "late_from": [[slot, *first] for slot, firsts in self._late_from.items() for first in firsts.items()],
         }
 
@@ -146,6 +150,7 @@ class Shard:
         if engine.open_slot is not None:
             self.publish(engine.open_slot, quietly)  # which begins the open slot's day, if that is still to do
         self._announce(decision)
+        self.has_newer_values = True
         leaps = (clock.leapt_to(decision.value) for clock in self.watermark.clocks.values())
         misdated_from = min(filter(None, leaps), default=0)  # readings within a leap that was wrong are sound
         with self.lock:
@@ -161,7 +166,7 @@ class Shard:
 
     def take_up(self, found: Register | History) -> None:
         """What a decision has named in the notices topic."""
-        engine = self.engine
+        engine, self.has_newer_values = self.engine, True
         with self.lock:
             if isinstance(found, Register):
                 engine.tell(found)
@@ -174,19 +179,31 @@ class Shard:
     def publish(self, last_slot: int | None = None, quietly: bool = False) -> None:
         """Close some of the slots that are due, without opening any after `last_slot`."""
         if (time := self._time(last_slot)) is not None:
-            engine = self.engine
+            engine, before = self.engine, self.engine.open_slot
             cells, engine.forecasts.publishing = max(len(engine.roster), 50), not quietly
             with self.lock:
                 batch = engine.advance(
                     time, _CELLS_A_TURN // cells // (1 + len(engine.forecaster.steps)) + 1, wait=False
                 )
             self._send(batch, quietly)
-            self._send_forecasts()
+            if engine.open_slot != before:
+                self._send_forecasts()
+                self.has_newer_values, self.closings = True, self.closings + (not quietly)
+
+    def look_at_latest(self) -> None:
+        """Renew `latest`, if there is anything new."""
+        engine, slot = self.engine, self.engine.model.end - 1
+        if self.has_newer_values and slot >= 0 and slot < (engine.open_slot or 0):
+            with self.lock:
+                if not len((forecasts := self._forecasts.pick(self._forecasts.slots == slot)).rows):
+                    forecasts = engine.forecasts.outlook(engine.forecaster.steps)
+                self.latest = latest_of(engine, Health(engine, wrong_clocks(self.watermark)), forecasts)
+        self.has_newer_values = False
 
     def _send_forecasts(self) -> None:
         engine = self.engine
         with self.lock:
-            outlook = engine.forecasts.drain()
+            self._forecasts = outlook = engine.forecasts.drain()
         # A forecast has no revision to outrank another's with, so it is never issued twice.
         if len((new := outlook.pick(outlook.slots >= engine.ledger.foreign_end)).rows):
             self._codecs.outputs[Forecasts].send(
@@ -264,7 +281,7 @@ class Shard:
             rejections += rejections_of(
                 readings.rejected, readings.rejected.offsets, [Outcome.FUTURE] * future, self.engine.measure.name
             )
-        self._dead_letters.send(partition, rejections, self.watermark.clocks[partition].time or 0, quietly)
+        self.dead_letters.send(partition, rejections, self.watermark.clocks[partition].time or 0, quietly)
 
     def _note_late(self, partition: int, readings: Sorted, late: Ints) -> None:
         slots, firsts = np.unique(np.maximum(readings.arrivals[late], self.engine.open_slot or 0), return_index=True)
@@ -280,7 +297,7 @@ class Shard:
             partitions, offsets = np.divmod(shut_out.origins, OFFSETS)
             letters = rejections_of(shut_out, offsets, [Outcome.TOO_MANY_SENSORS] * len(offsets), engine.measure.name)
             for partition, letter in zip(partitions.tolist(), letters, strict=True):
-                self._dead_letters.send(partition, [letter], self.watermark.slowest or 0, quietly)
+                self.dead_letters.send(partition, [letter], self.watermark.slowest or 0, quietly)
         for slot in [slot for slot in self._late_from if slot < (engine.open_slot or 0)]:
             del self._late_from[slot]
         self.metrics.count_work(report := engine.take_report())

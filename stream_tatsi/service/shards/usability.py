@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _LEAST, _FOR_EACH_SENSOR = 10, 6  # readings in a row
 _FRACTIONS = 100  # occupancies between 0 and 1, with none above
+RECENT_MINUTES = 15
 _LASTING = 5.0  # seconds, in which the other partitions have their turn
 
 
@@ -27,6 +28,8 @@ class Usability:
         self.is_unusable = False
         self._may_be_fractions = rules.chosen == OCCUPANCY and "occupancy_unit" not in rules.model_fields_set
         self._fractions = 0
+        self._minutes, self._fresh = dict[int, Counter[str]](), Counter[str]()
+        self.recent: dict[str, int] = {}  # readings by outcome or reason. Replaced, never edited
 
     def look_at(self, values: Array) -> None:
         if self._may_be_fractions:
@@ -36,13 +39,22 @@ class Usability:
                 self._throttle.log(logging.WARNING, "fractions", f"Shard {self._shard}: {FRACTIONS}")
 
     def count(self, outcomes: Array, others: Counter[str]) -> None:
+        counts = Counter({Outcome(code).label: n for code, n in enumerate(np.bincount(outcomes).tolist())}) + others
+        self._fresh += counts
         if (outcomes <= Outcome.LATE).any():
             if self.is_unusable:
                 log.info("Shard %s: there are usable readings again", self._shard)
             self._since_usable, self._too_many_since, self.is_unusable = Counter(), None, False
         else:
-            counts = Counter({Outcome(code).label: n for code, n in enumerate(np.bincount(outcomes).tolist())})
-            self._since_usable += counts + others
+            self._since_usable += counts
+
+    def tally(self, now: float) -> None:
+        """Bring `recent` up to date."""
+        minute = int(now // 60)
+        if self._fresh or min(self._minutes, default=minute) <= minute - RECENT_MINUTES:
+            self._minutes[minute], self._fresh = self._minutes.get(minute, Counter()) + self._fresh, Counter()
+            self._minutes = {at: own for at, own in self._minutes.items() if at > minute - RECENT_MINUTES}
+            self.recent = dict(sum(self._minutes.values(), Counter[str]()))
 
     def judge(self, sensors: int, now: float) -> None:
         if (total := self._since_usable.total()) < max(_LEAST, _FOR_EACH_SENSOR * sensors):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.decisions import Act
-from stream_tatsi.engine.ledger import REVISION_STEP
+from stream_tatsi.engine.output.ledger import REVISION_STEP
 from stream_tatsi.errors import InputError, SettingsError, StateError
 from stream_tatsi.formats.checkpoint import Encoder, Snapshot
 from stream_tatsi.numerics.arrays import State

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from enum import IntEnum
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.register.effects import NOBODY, slots_of
 from stream_tatsi.engine.register.entries import Action, Notice
 from stream_tatsi.engine.time.slots import show_ms
+from stream_tatsi.engine.time.watermark import Watermark
 from stream_tatsi.numerics.arrays import NEVER, Record
 
 _ELSEWHERE = -1  # a row that is free, or whose sensor has moved to another shard
@@ -48,6 +50,11 @@ _BY_NOTICE = {
 class WrongClock(NamedTuple):
     error: int  # in milliseconds, positive when it is ahead
     since: int | None
+
+
+def wrong_clocks(watermark: Watermark) -> dict[str, WrongClock]:
+    clocks = watermark.clocks.values()
+    return {sensor: WrongClock(*found) for clock in clocks for sensor, found in clock.wrong_clocks().items()}
 
 
 class Finding(NamedTuple):
@@ -117,22 +124,22 @@ class Health:
         counts[SensorStatus.CLOCK_OFF] += len(self._strangers)
         return {status.label: int(counts[status]) for status in SensorStatus}
 
+    def sensors_with(self, status: SensorStatus) -> tuple[list[str], list[int]]:
+        """Their ids and rows. One that is known only by its wrong clock has the row -1."""
+        rows, strangers = np.flatnonzero(self.statuses == status), self._strangers * (status == SensorStatus.CLOCK_OFF)
+        return self._ids[rows].tolist() + strangers, rows.tolist() + [-1] * len(strangers)
+
     def findings(self, wanted: Iterable[SensorStatus] = SensorStatus, most: int | None = None) -> list[Finding]:
         """Up to `most` for each status that is wanted."""
-        found = []
-        for status in wanted:
-            these = [self.finding(row) for row in np.flatnonzero(self.statuses == status)[:most].tolist()]
-            if status == SensorStatus.CLOCK_OFF:
-                these += map(self._of_clock, self._strangers[:most])
-            found += these[:most]
-        return found
+        sensors = (islice(zip(*self.sensors_with(status), strict=True), most) for status in wanted)
+        return [self.finding(row) if row >= 0 else self.of_clock(sensor) for sensor, row in chain(*sensors)]
 
     def finding(self, row: int, status: SensorStatus | None = None) -> Finding:
         sensor, record, unit = self._ids[row], self._records[row], self._unit
         if status is None:
             status = SensorStatus.SILENT if self.statuses[row] == _ELSEWHERE else SensorStatus(self.statuses[row])
         if status == SensorStatus.CLOCK_OFF:
-            return self._of_clock(sensor)
+            return self.of_clock(sensor)
         notices = self._notices.get(row, [])
         if told := [notice for notice in notices if _BY_NOTICE[notice.action] == status]:
             return Finding(sensor, status, told[0].start, self._of_notice(told[0], row))
@@ -191,7 +198,7 @@ class Health:
             return f"flickers between {low:g} and {high:g} {self._unit}"
         return f"readings zigzag by {record['zigzag_now']:.1f} {self._unit}, where {record['zigzag']:.1f} is usual"
 
-    def _of_clock(self, sensor: str) -> Finding:
+    def of_clock(self, sensor: str) -> Finding:
         error, since = self._clocks[sensor]
         side = "ahead of" if error > 0 else "behind"
         evidence = f"its times are {roughly(timedelta(milliseconds=error))} {side} the other sensors'"

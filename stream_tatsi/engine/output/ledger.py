@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.estimates import BRIDGE, COMPLETED, OBSERVED, Batch
+from stream_tatsi.engine.output.estimates import BRIDGE, COMPLETED, OBSERVED, Batch
 from stream_tatsi.engine.store.window import PUBLISHED, WHOLE, Window, cell_keys
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.intervals import SPEED, UPPER
@@ -160,9 +160,13 @@ class Ledger:
                 day.marks[cells] = day.marks[cells] & ~np.uint16(PUBLISHED) | following
                 if day.estimates is not None:
                     day.estimates[cells] = batch.values[mine]
-        batch = batch._replace(revisions=counts + self.floor * self._is_unknown(batch.slots))
+        batch = batch._replace(revisions=counts + self.floors(batch.slots))
         self._batches.append(batch := batch.pick(counts < REVISION_STEP))
         return batch
+
+    def floors(self, slots: Ints) -> Ints:
+        """What is added to the revisions of these slots."""
+        return np.asarray(self.floor * self._is_unknown(slots))
 
     def _is_unknown(self, slots: Ints) -> Bools:
         edges = np.array(self._unknown, np.int64).ravel()

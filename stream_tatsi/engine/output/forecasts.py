@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.columns import Columns
+from stream_tatsi.engine.output.columns import Columns
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
 from stream_tatsi.settings.measures import Measure

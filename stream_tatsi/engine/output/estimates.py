@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.columns import Columns
+from stream_tatsi.engine.output.columns import Columns
 from stream_tatsi.engine.store.window import WHOLE
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model.correction.intervals import SPEED

@@ -1,0 +1,1 @@
+"""What is published: estimates and forecasts as columns, and the ledger that numbers revisions."""

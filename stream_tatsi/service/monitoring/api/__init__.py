@@ -1,0 +1,1 @@
+"""The questions that the daemon answers over HTTP, beyond its own status."""
