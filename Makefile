@@ -7,7 +7,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[avro,protobuf,aws,demo,bench,dev]"
+	$(BIN)/pip install --quiet --editable ".[avro,protobuf,aws,plot,demo,bench,dev]"
 	touch $@
 
 demo: install

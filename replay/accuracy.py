@@ -18,7 +18,7 @@ from stream_tatsi.model.network import analogs, context, slot_factor
 from stream_tatsi.model.network.kriging import Kriging, Prediction
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.city import simulate
-from stream_tatsi.offline.evaluation import evaluate
+from stream_tatsi.offline.evaluation.gaps import evaluate
 from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.live import live_values
 from stream_tatsi.offline.table import PATTERNS, SpeedTable

@@ -21,11 +21,17 @@ def _nulls(values: Any) -> Bools:
     return np.fromiter(map(_is_null, values), np.bool_, len(values))
 
 
+def label_of(value: Any) -> str:
+    """One null makes pandas hold whole numbers as floats, and the id 401 is not to become "401.0"."""
+    return str(int(value) if isinstance(value, float | np.floating) and float(value).is_integer() else value)
+
+
 def labels(values: Any) -> tuple[Array, Bools]:
     """As text, and which are missing. Those are empty."""
     values = list(values)
-    texts = np.array(list(map(str, values)), object)
-    nulls = np.zeros(len(values), np.bool_) if set(map(type, values)) <= {str, int} else _nulls(values)
+    are_plain = set(map(type, values)) <= {str, int}
+    texts = np.array(list(map(str if are_plain else label_of, values)), object)
+    nulls = np.zeros(len(values), np.bool_) if are_plain else _nulls(values)
     texts[nulls] = ""
     return texts, nulls
 

@@ -1,147 +1,150 @@
-"""`stream_tatsi.impute`: a data frame in, and the same kind of frame out."""
+"""The file commands for data frames: a frame in, and the same kind of frame out."""
 
+import re
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numpy as np
 import polars as pl
 
+from stream_tatsi.api import shapes
+from stream_tatsi.api.conversion import as_polars, like
+from stream_tatsi.errors import InputError, SettingsError
 from stream_tatsi.formats.files.columns.layout import Layout
+from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.reader import read_frame
 from stream_tatsi.formats.files.register import Source, registered
-from stream_tatsi.formats.files.writer import as_frame
+from stream_tatsi.formats.files.writer import as_frame, check_target
 from stream_tatsi.formats.settings_file import over
 from stream_tatsi.offline.final import final_values
-from stream_tatsi.offline.live import live_values
+from stream_tatsi.offline.health import check_up, sensors_table, spells_table
+from stream_tatsi.offline.live import live_forecasts, live_values
 from stream_tatsi.settings import Settings
 
 Frame = TypeVar("Frame")
+Ahead = str | timedelta | Sequence[str | timedelta] | None
 
-_INDEX = "timestamp"  # for an index of times that has no name
+_PROSE = "and|or|if|says|is|with|to|for|in|as|the|once|finds|needs|must|has|names|gives|may|can|does|of|a|an"
+_FLAG = re.compile(rf"""(?<![\w-])--([a-z]+(?:-[a-z]+)*)(?: (?!(?:{_PROSE})\b)('[^']*'|\w[\w/]*(?:,\w+)*))?""")
+
+
+def as_arguments(text: str) -> str:
+    """A message for the command line, for Python.
+
+    >>> as_arguments("Name it with --speed-column, or give --measure flow or --sensor-pattern '^a' (see --slot).")
+    "Name it with speed_column=, or give measure='flow' or sensor_pattern='^a' (see slot=)."
+    """
+    return _FLAG.sub(
+        lambda flag: f"{flag[1].replace('-', '_')}=" + f"""'{(flag[2] or "").strip("'")}'""" * bool(flag[2]), text
+    )
+
+
+@contextmanager
+def _in_python() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, SettingsError) as error:
+        error.args = (as_arguments(str(error)),)
+        raise
+
+
+def source_of(table: Any) -> Source | None:
+    """From a frame or a path."""
+    return None if table is None else Path(table) if isinstance(table, str | PathLike) else as_polars(table)
+
+
+def _read(
+    frame: Any, settings: Settings | None, sensors: Any, notices: Any, options: dict[str, Any]
+) -> tuple[Feed, pl.DataFrame, Layout]:
+    table, allow_unknown = as_polars(frame), options.pop("allow_unknown", False)
+    feed, layout = read_frame(table, over(settings, options))
+    feed = registered(
+        shapes.with_empty_rows(feed, table, layout), source_of(sensors), source_of(notices), allow_unknown
+    )
+    for warning in filter(None, [*feed.summary.warnings, feed.summary.vanished]):
+        warnings.warn(as_arguments(warning), stacklevel=3)
+    return feed, table, layout
+
+
+def _in_zone(table: pl.DataFrame, feed: Feed) -> pl.DataFrame:
+    return table.with_columns(pl.selectors.datetime().dt.convert_time_zone(feed.settings.time.timezone))
 
 
 def impute(
-    frame: Frame,
-    *,
-    live: bool = False,
-    settings: Settings | None = None,
-    sensors: Any = None,
-    notices: Any = None,
-    **options: Any,
-) -> Frame:
+    frame: Frame, *, live: bool = False, settings: Settings | None = None, sensors: Any = None, notices: Any = None,
+    keep_columns: bool = False, **options: Any,
+) -> Frame:  # fmt: skip
     """Fill the gaps in a pandas or Polars frame. `options` are the flags of `stream-tatsi impute`.
 
-    A long frame gives a row for each sensor and slot, with the output message's fields. A wide one gives a column
-    of speeds for each sensor. Doubts about the frame are Python warnings. `sensors` and `notices` are frames or paths.
+    A long frame gives a row for each sensor and slot, with the output message's fields; with `keep_columns`, its ids,
+    times and speeds keep their own names and types. A wide one gives a column of speeds for each sensor. Doubts about
+    the frame are Python warnings. `sensors` and `notices` are frames or paths.
 
     >>> speeds = pl.DataFrame({"time": ["2024-05-06 08:00", "2024-05-06 08:05"], "a": [52, 50], "b": [30, None]})
     >>> impute(speeds, live=True)["b"].to_list()
     [30.0, 30.0]
     """
-    table, is_pandas, allow_unknown = _as_polars(frame), _is_pandas(frame), options.pop("allow_unknown", False)
-    feed, layout = read_frame(table, over(settings, options))
-    feed = registered(feed, source_of(sensors), source_of(notices), allow_unknown)
-    for warning in feed.summary.warnings:
-        warnings.warn(warning, stacklevel=2)
-    if feed.summary.vanished:
-        warnings.warn(feed.summary.vanished, stacklevel=2)
-    parts, measure = (live_values if live else final_values)(feed), feed.settings.measure
-    filled = pl.concat(as_frame(batch, ids, feed.grid, measure) for batch, ids in parts)
-    filled = filled.with_columns(pl.col("timestamp").dt.convert_time_zone(feed.settings.time.timezone))
-    result: Any = _widened(filled, table, layout, measure.name) if layout.sensors else filled
-    if is_pandas:
-        result = _to_pandas(result, frame if layout.sensors else None)
-    return cast(Frame, result.lazy() if isinstance(frame, pl.LazyFrame) else result)
+    with _in_python():
+        feed, table, layout = _read(frame, settings, sensors, notices, options)
+        parts, measure = (live_values if live else final_values)(feed), feed.settings.measure
+        filled = _in_zone(pl.concat(as_frame(batch, ids, feed.grid, measure) for batch, ids in parts), feed)
+    if layout.sensors:
+        return cast(Frame, like(frame, shapes.widened(filled, feed, table, layout), wide=True))
+    return cast(Frame, like(frame, shapes.with_own_columns(filled, feed, table, layout) if keep_columns else filled))
 
 
-def _is_pandas(frame: Any) -> bool:
-    return any(kind.__module__.startswith("pandas") and kind.__name__ == "DataFrame" for kind in type(frame).mro())
+def forecast(
+    frame: Frame, ahead: Ahead = None, *, last: bool = False, settings: Settings | None = None, sensors: Any = None,
+    notices: Any = None, keep_columns: bool = False, **options: Any,
+) -> Frame:  # fmt: skip
+    """The forecasts that the daemon would have made, or only those from the `last` slot, with the message's fields.
+
+    `ahead` is such as "15m" or ["15m", "60m"]. The other arguments are those of `impute`.
+    """
+    with _in_python():
+        feed, table, layout = _read(frame, settings, sensors, notices, options | {"ahead": ahead})
+        if not feed.settings.forecast.ahead:
+            raise InputError('Say how far ahead, such as ahead="15m".')
+        made = _in_zone(pl.concat(part.to_polars() for part in live_forecasts(feed, last=last)), feed)
+    return cast(Frame, like(frame, shapes.with_own_columns(made, feed, table, layout) if keep_columns else made))
 
 
-def _as_polars(frame: Any) -> pl.DataFrame:
-    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        return frame.lazy().collect()
-    if not _is_pandas(frame):
-        raise TypeError(f"This takes a pandas or Polars DataFrame, not a {type(frame).__name__}")
-    return _from_pandas(frame)
+def health(
+    frame: Frame, *, spells: bool = False, settings: Settings | None = None, sensors: Any = None, notices: Any = None,
+    keep_columns: bool = False, **options: Any,
+) -> Frame:  # fmt: skip
+    """Each sensor's status at the end, since when, and the evidence; or with `spells`, each time that it was not ok.
+
+    The other arguments are those of `impute`.
+    """
+    with _in_python():
+        feed, table, layout = _read(frame, settings, sensors, notices, options)
+        found = _in_zone((spells_table if spells else sensors_table)(check_up(feed)), feed)
+    return cast(Frame, like(frame, shapes.with_own_columns(found, feed, table, layout) if keep_columns else found))
 
 
-def source_of(table: Any) -> Source | None:
-    """From a frame or a path."""
-    return None if table is None else Path(table) if isinstance(table, str | PathLike) else _as_polars(table)
+def evaluate(
+    frame: Frame, *, ahead: Ahead = None, final: bool = False, seed: int = 1, report: str | PathLike[str] | None = None,
+    settings: Settings | None = None, sensors: Any = None, notices: Any = None, **options: Any,
+) -> Frame:  # fmt: skip
+    """Score estimates beside simple methods, with a row for each kind of gap; or with `ahead`, forecasts.
 
+    `report` names a file for the page that `stream-tatsi evaluate` writes. The other arguments are those of `impute`.
+    """
+    from stream_tatsi.offline.evaluation import forecasts, gaps, tables
+    from stream_tatsi.offline.evaluation.report import write_report
 
-def _widened(filled: pl.DataFrame, given: pl.DataFrame, layout: Layout, measure: str) -> pl.DataFrame:
-    """With the given frame's columns in their order, and its times with a zone or without."""
-    wide = filled.select("timestamp", pl.format("={}", "sensor_id").alias("key"), measure).pivot(
-        "key", index="timestamp"
-    )
-    times, source = wide["timestamp"], given[:, layout.when.columns[0]]
-    if isinstance(kind := source.dtype, pl.Datetime):
-        times = times.dt.convert_time_zone(kind.time_zone) if kind.time_zone else times.dt.replace_time_zone(None)
-        times = times.dt.cast_time_unit(kind.time_unit)
-    empty = pl.repeat(None, len(wide), dtype=pl.Float64, eager=True)
-    speeds = [
-        wide.get_column(f"={sensor}", default=empty).alias(given.columns[at])
-        for at, sensor in zip(layout.speeds, layout.sensors, strict=True)
-    ]
-    listed = [name for name in wide.columns[1:] if name[1:] not in layout.sensors]  # or new ids
-    speeds += [wide[name].alias(name[1:]) for name in listed if name[1:] not in given.columns]
-    return pl.DataFrame([times.alias(source.name if len(layout.when.columns) == 1 else _INDEX), *speeds])
-
-
-def _label(name: Any) -> str:
-    return "/".join(map(str, name)) if isinstance(name, tuple) else str(name)
-
-
-def _from_pandas(frame: Any) -> pl.DataFrame:
-    """Column by column, because Polars' own conversion needs PyArrow. An index that means something is a column."""
-    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
-    named = [
-        (_label(index.name if index.name is not None else _INDEX if index.dtype.kind == "M" else f"level_{n}"), index)
-        for n, index in enumerate(levels)
-        if index.name is not None or index.dtype.kind not in "iu" or len(levels) > 1
-    ]
-    own = [(_label(name), frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
-    if len(taken := {name for name, _ in own}) < len(own):
-        raise ValueError("the frame has several columns of one name")
-    return pl.DataFrame([_series(name, values) for name, values in [*(n for n in named if n[0] not in taken), *own]])
-
-
-def _series(name: str, values: Any) -> pl.Series:
-    kind = values.dtype
-    if kind.kind == "M":
-        series = pl.Series(name, values.to_numpy(dtype="datetime64[us]"))
-        if (zone := getattr(kind, "tz", None)) is None:
-            return series
-        return series.dt.replace_time_zone("UTC").dt.convert_time_zone(_zone_name(zone))
-    if isinstance(kind, np.dtype) and kind.kind in "fiub":
-        return pl.Series(name, values.to_numpy(), nan_to_null=True)
-    cells = zip(values.tolist(), np.asarray(values.isna()).tolist(), strict=True)
-    texts = [None if null else str(v).removesuffix(".0" if isinstance(v, float) else "") for v, null in cells]
-    return pl.Series(name, texts, dtype=pl.String)
-
-
-def _zone_name(zone: Any) -> str:
-    """A fixed offset has none."""
-    return str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC")
-
-
-def _to_pandas(table: pl.DataFrame, wide: Any) -> Any:
-    """`wide` is the given frame, if the result is to have its labels and its index."""
-    import pandas as pd
-
-    def converted(series: pl.Series) -> Any:
-        values, zone = pd.Series(series.to_numpy()), getattr(series.dtype, "time_zone", None)
-        return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
-
-    result = pd.DataFrame({series.name: converted(series) for series in table})
-    if wide is None:
-        return result
-    labels = {_label(name): name for name in wide.columns}
-    if table.columns[0] not in labels and not isinstance(wide.index, pd.RangeIndex):
-        result = result.set_index(table.columns[0]).rename_axis(wide.index.name)
-    result.columns = pd.Index([labels.get(name, name) for name in result.columns])
-    return result.rename_axis(columns=wide.columns.names) if result.columns.nlevels == wide.columns.nlevels else result
+    with _in_python():
+        if ahead and final:
+            raise InputError("Forecasts have no hindsight. Give --ahead or --final, and not both.")
+        if report is not None:
+            check_target(Path(report), [])
+        feed, *_ = _read(frame, settings, sensors, notices, options | {"ahead": ahead})
+        evaluation = forecasts.evaluate_forecasts(feed) if ahead else gaps.evaluate(feed, seed, final)
+    if report is not None:
+        write_report(evaluation, ["a data frame"], Path(report))
+    return cast(Frame, like(frame, tables.as_table(evaluation)))

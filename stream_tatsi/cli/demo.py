@@ -1,4 +1,5 @@
 import math
+import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,13 +16,13 @@ if TYPE_CHECKING:
 _SECONDS = 30  # that the replay takes unless told otherwise
 
 
-@click.command("demo")
+@click.command("demo", cls=options.Grouped)
 @click.argument("paths", nargs=-1, type=options.PATH, metavar="[FILE]...")
 @click.option("--speed", callback=options.parse_speed, metavar="N|max",
               help=f"Times real time. By default the replay takes {_SECONDS} seconds.")  # fmt: skip
-@click.option("--keep", is_flag=True, help="Keep the status page up afterwards, until Ctrl-C.")
+@click.option("--keep/--no-keep", default=None, help="Keep the status page up until Ctrl-C. The default on a terminal.")
 @options.file_options
-def command(paths: tuple[Path, ...], speed: float | None, keep: bool, **flags: Any) -> None:
+def command(paths: tuple[Path, ...], speed: float | None, keep: bool | None, **flags: Any) -> None:
     """Watch gaps being filled: a broker, the daemon and a replay, of a simulated city or your file."""
     demo = _prepare(paths, flags)
 
@@ -35,15 +36,15 @@ def command(paths: tuple[Path, ...], speed: float | None, keep: bool, **flags: A
     try:
         with demo.running() as (daemon, job):
             options.say(["Starting the daemon on earlier days. The first start also compiles the model."])
-            while not daemon.daemons["speed"].status.readiness()[0]:
+            while not all(one.status.readiness()[0] for one in daemon.daemons.values()):
                 check_alive(job)
                 time.sleep(0.1)
             click.echo(f"Status page: {daemon.address}")
             with Live(console=console, auto_refresh=False) as screen:
-                for tally in demo.play(None if math.isinf(speed) else speed, job):
+                for tally in demo.play(None if math.isinf(speed) else speed, daemon, job):
                     screen.update(_view(tally, unit), refresh=True)
             click.echo("\n" + _verdict(demo.tally, unit) + ("" if paths else " The data is simulated."))
-            if keep:
+            if sys.stdout.isatty() if keep is None else keep:
                 options.say([f"Still serving {daemon.address} until Ctrl-C."])
                 job.result()
     except KeyboardInterrupt:
@@ -57,15 +58,16 @@ def _prepare(paths: tuple[Path, ...], flags: dict[str, Any]) -> "Demo":
     from stream_tatsi.offline.table import SpeedTable
     from stream_tatsi.service import logs
     from stream_tatsi.service.demo.show import Demo
+    from stream_tatsi.service.demo.stage import staged
 
     logs.configure(settings.log)
     if paths:
         table = SpeedTable.of(options.read_files(paths, settings, flags))
         options.say([*table.feed.summary.lines(), "Outages of 1 to 4 hours are added, to have a truth to score by."])
-        return Demo(table, table.hide("outages", seed=1))
+        return Demo(table, [table.without(table.hide("outages", seed=1))])
     city = simulate()
-    click.echo(f"A simulated city: {len(city.ids)} sensors with rush hours, jams and outages.")
-    return Demo(SpeedTable.of(city.feed(settings, complete=True)), city.lost.reshape(len(city.ids), -1))
+    click.echo(f"A simulated city: {len(city.ids)} sensors with rush hours, jams, roadworks and faults.")
+    return Demo(*staged(city, settings))
 
 
 def _verdict(tally: "Tally", unit: str) -> str:

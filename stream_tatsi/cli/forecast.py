@@ -6,7 +6,7 @@ import click
 from stream_tatsi.cli import options
 
 
-@click.command("forecast")
+@click.command("forecast", cls=options.Grouped)
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
 @options.output_option
 @options.ahead_option

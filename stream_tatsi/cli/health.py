@@ -7,7 +7,7 @@ import click
 from stream_tatsi.cli import options
 
 
-@click.command("health")
+@click.command("health", cls=options.Grouped)
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
 @options.output_option
 @click.option("--spells", is_flag=True, help="A row for every time that a sensor was not ok, not one for each sensor.")

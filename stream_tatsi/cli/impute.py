@@ -6,7 +6,7 @@ import click
 from stream_tatsi.cli import options
 
 
-@click.command("impute")
+@click.command("impute", cls=options.Grouped)
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
 @click.option("--output", "-o", required=True, type=options.PATH, metavar="OUT",
               help="A .csv, .csv.gz or .parquet file, or - for standard output.")  # fmt: skip

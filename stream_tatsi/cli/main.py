@@ -14,6 +14,7 @@ from stream_tatsi.cli import (
     check,
     demo,
     evaluate,
+    export,
     forecast,
     health,
     impute,
@@ -32,11 +33,12 @@ from stream_tatsi.errors import StreamTatsiError
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="stream-tatsi")
 def commands() -> None:
-    """Fills the gaps in live traffic-speed feeds."""
+    """Fills the gaps in live traffic feeds, and forecasts the next hours."""
 
 
 for module in (
     run, poll, replay, impute, forecast, evaluate, health, demo, check, simulate, schema, sensors, notices, state,
+    export,
 ):  # fmt: skip
     commands.add_command(module.command)
 

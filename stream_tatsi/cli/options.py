@@ -58,6 +58,9 @@ _FILE_FLAGS = {
     "zero_is_standstill": ("input", None, "Take 0 as a speed, not as no reading."),
     "keep_strays": ("files", None, "Keep rows that lie far in time from the rest."),
 }
+_ABOUT_THE_FEED = {key for key, (section, *_) in _FILE_FLAGS.items() if section != "files"} - {
+    "date_order", "time_format", "time_from_record", "readings_field", "site_table",
+}  # fmt: skip
 
 PATH = click.Path(path_type=Path)
 config_option = click.option("--config", "-c", type=PATH, metavar="FILE", help="Settings, in TOML.")
@@ -69,6 +72,7 @@ partition_option = click.option(
 )
 
 
+offline_option = click.option("--offline", is_flag=True, help="Look at the state directory alone, and not at Kafka.")
 ahead_option = click.option(
     "--ahead", multiple=True, metavar="15m,60m", help="How far ahead to forecast: whole slots, up to 3h."
 )
@@ -98,6 +102,26 @@ def _with_flags(command: Command, keys: Sequence[str]) -> Command:
         shape: dict[str, Any] = {"metavar": takes, "multiple": several} if takes else {"is_flag": True}
         command = click.option(f"--{key.replace('_', '-')}", help=text, **shape)(command)
     return command
+
+
+class Grouped(click.Command):
+    """Its help gives its own options first, and the many that say how to read a file last."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        files = "For a layout that is not recognised" + " (files are those of --history)" * (self.name == "run")
+        sections: dict[str, list[tuple[str, str]]] = {"Options": [], "About the feed": [], files: []}
+        for option in self.get_params(ctx):
+            title = (
+                "About the feed"
+                if option.name in _ABOUT_THE_FEED
+                else files
+                if option.name in _FILE_FLAGS
+                else "Options"
+            )
+            sections[title] += filter(None, [option.get_help_record(ctx)])
+        for title, rows in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
 
 
 def file_options(command: Command) -> Command:

@@ -52,7 +52,7 @@ def _source(given: str | None, settings: "Settings", once: bool) -> "Source":
     return Folder(Path(given), settings, is_patient=not once)
 
 
-@click.command("poll")
+@click.command("poll", cls=options.Grouped)
 @click.argument("source", required=False, metavar="URL_OR_FOLDER")
 @click.option("--every", metavar="60s", help="Time between attempts.")
 @click.option("--once", is_flag=True, help="Make one attempt, and exit with an error if it fails.")

@@ -8,7 +8,7 @@ import click
 from stream_tatsi.cli import options
 
 
-@click.command("replay")
+@click.command("replay", cls=options.Grouped)
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
 @click.option("--speed", callback=options.parse_speed, metavar="N|max",
               help="Times real time, or max for flat out. By default 60, and max with --replace.")  # fmt: skip

@@ -39,7 +39,7 @@ def _read_history(paths: tuple[Path, ...], partition_by: str | None, settings: "
     return feed
 
 
-@click.command("run")
+@click.command("run", cls=options.Grouped)
 @click.option("--history", type=options.PATH, multiple=True, metavar="FILE",
               help="Learn from this file first, unpublished. Not read once there is a checkpoint.")  # fmt: skip
 @options.ahead_option

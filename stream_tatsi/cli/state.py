@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from stream_tatsi.service.upkeep.replacement import Replacement
     from stream_tatsi.settings import Settings
 
-_offline_option = click.option("--offline", is_flag=True, help="Look at the state directory alone, and not at Kafka.")
 _measure_option = click.option("--measure", metavar="NAME", help="This one alone, not all of input.measures.")
 _yes_option = click.option("--yes", is_flag=True, help="Go ahead without asking.")
 
@@ -37,7 +36,7 @@ def _heading(measure: str, settings: "Settings") -> list[str]:
 
 
 @command.command()
-@_offline_option
+@options.offline_option
 @_measure_option
 @options.group_options
 def show(offline: bool, **flags: Any) -> None:
@@ -56,7 +55,7 @@ def show(offline: bool, **flags: Any) -> None:
 
 @command.command()
 @click.argument("path", type=options.PATH, metavar="FILE")
-@_offline_option
+@options.offline_option
 @_measure_option
 @options.group_options
 def backup(path: Path, offline: bool, **flags: Any) -> None:

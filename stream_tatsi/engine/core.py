@@ -182,9 +182,12 @@ class Engine:
             self.spare_days.add(left, self.roster.ids)
         self.roster.release(self.roster.expired(self.window.oldest_slot(slot)))
         if slot - self.last_heard > self.grid.per_day and not self.window.days:
-            self.refits.start_over(slot)
+            self._start_over(slot)
         self.spare_days.trim(silent)
         self.settler.exhibits.trim()
+
+    def _start_over(self, slot: int) -> None:
+        self.refits.start_over(slot)
 
     def _close(self, slot: int) -> None:
         self.refits.adopt_if_due(slot)
@@ -212,7 +215,7 @@ class Engine:
         relearning.follow_levels(self.model, Observations.joined([effects.for_model(late.cells)[0], learned]))
         shifted = effects.owners(self.model.levels.shifted().nonzero()[0], slot)
         self.roster.sound_since[shifted[shifted >= 0]] = slot + 1
-        self.refits.start_if_due(slot, has_news=self.refits.born is None or self.last_heard > self.refits.last_start)
+        self.refits.start_if_due(slot, self.last_heard)
         self.forecasts.put_off()
 
     def _estimate(self, view: SlotView, speeds: Floats) -> tuple[Cells, Array]:

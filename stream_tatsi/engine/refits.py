@@ -70,7 +70,7 @@ class Refits:
         launch: Launch, edits: Callable[[], list[Edit]],
     ) -> None:  # fmt: skip
         self._edits, self._forecaster = edits, forecaster
-        self._settings, self._grid, self._window, self._model, self._run = settings, grid, window, model, launch
+        self._settings, self._grid, self._window, self._model, self.launch = settings, grid, window, model, launch
         self._every = settings.time.slots_in(settings.model.refit_every)
         self.allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
         is_frequent = settings.model.refit_every <= _FREQUENT  # or the model would grow stale
@@ -93,7 +93,8 @@ class Refits:
         report, self.counts, self.seconds = (self.counts, self.seconds), Counter(), []
         return report
 
-    def start_if_due(self, closed: int, has_news: bool) -> None:
+    def start_if_due(self, closed: int, last_heard: int) -> None:
+        has_news = self.born is None or last_heard > self.last_start
         if self.born is None:
             self.born, self.last_start = closed, closed - 1
         is_outdated = self._outdated_at is not None and closed >= self._outdated_at
@@ -185,7 +186,7 @@ class Refits:
             except Exception as error:
                 pending.result.set_exception(error)
 
-        self._run(work)
+        self.launch(work)
 
     def state(self) -> State:
         pending = self.pending and {

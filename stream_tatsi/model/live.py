@@ -170,6 +170,14 @@ class LiveModel:
         self._lookalikes.lend_ahead(rows, moment, contexts)
         return contexts
 
+    def tatsi_speeds(self, day: int, position: int) -> Floats:
+        """TATSI's own value for every sensor, or NaN for one that it does not know."""
+        speeds, (network, _, _, tatsi) = np.full(self._sensors, np.nan, np.float32), self._moment(day, position)
+        if network is not None and tatsi is not None:
+            rows = np.flatnonzero(network.known)
+            speeds[rows] = tatsi.speeds(position, rows).clip(*self._range)
+        return speeds
+
     def last_ends(self, rows: Ints) -> tuple[Floats, Ints]:
         """Each one's last reading that was believed, and its slot."""
         return self._ends.values[rows, TRUE_END], self.last_reading[rows]

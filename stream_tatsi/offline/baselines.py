@@ -55,16 +55,24 @@ def typical_day(speeds: Floats, days: Ints, positions: Ints, hindsight: bool = F
     return result
 
 
-def fading(speeds: Floats, typical: Floats, per_day: int) -> Floats:
-    """The typical day, smoothed over half an hour, plus the last reading's residual from it, which fades."""
+def delayed(table: Floats, slots: int) -> Floats:
+    """Each cell as it was so many slots before."""
+    return np.pad(table, ((0, 0), (slots, 0)), constant_values=np.nan)[:, : table.shape[1]]
+
+
+def fading(speeds: Floats, typical: Floats, per_day: int, ahead: int = 0) -> Floats:
+    """The typical day, smoothed over half an hour, plus the last reading's residual from it, which fades.
+
+    As a forecast, it knows no reading of the last `ahead` slots.
+    """
     radius, known = max(per_day // 96, 1), ~np.isnan(typical)
     weights = radius + 1.0 - np.abs(np.arange(-radius, radius + 1))
     total, count = (
         convolve1d(part, weights, mode="nearest") for part in (np.nan_to_num(typical), known * np.float32(1))
     )
     smooth = np.where(known, total / np.maximum(count, 1), np.float32(np.nan))
-    residuals = speeds - smooth
-    hours = (np.arange(speeds.shape[1], dtype=np.int32) - latest_reading(residuals)) * np.float32(24 / per_day)
+    residuals = delayed(speeds - smooth, ahead)
+    hours = (np.arange(speeds.shape[1], dtype=np.int32) - latest_reading(residuals) + ahead) * np.float32(24 / per_day)
     return np.asarray(smooth + np.nan_to_num(last_value(residuals)) * _KEPT * np.exp(-hours / _FADE_HOURS), np.float32)
 
 

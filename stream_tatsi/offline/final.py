@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import timedelta
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
@@ -31,6 +32,7 @@ def _day_runs(feed: Feed, grid: SlotGrid) -> list[range]:
     longest = feed.settings.time.window_days
     breaks = np.flatnonzero(np.diff(feed.times) > (longest + 1) * 86_400_000)
     firsts, lasts = feed.times[[0, *(breaks + 1)]].tolist(), feed.times[[*breaks, -1]].tolist()
+    firsts[0], lasts[-1] = feed.period or (firsts[0], lasts[-1])
     return [
         range(grid.day_of(grid.slot_of(first)), grid.day_of(grid.slot_of(last)) + 1)
         for first, last in zip(firsts, lasts, strict=True)
@@ -110,13 +112,27 @@ def _blocks(run: range, length: int) -> Iterator[tuple[range, range]]:
         )
 
 
+class DaySource(Protocol):
+    shares: dict[int, Array]  # for the days that were last asked for
+
+    def get(self, days: range) -> list[tuple[int, Floats]]: ...
+
+
 def final_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[Part]:
     check_size(feed := with_all_ids(feed))
-    grid, span, registered = feed.grid, feed.slots, Registered(feed)
-    source, last_reading = _Days(feed, grid, registered.effects.works), np.full(len(feed.ids), NEVER)
-    blocks = [b for run in _day_runs(feed, grid) for b in _blocks(run, feed.settings.time.window_days)]
+    registered = Registered(feed.ids, feed.register, feed.settings, feed.summary)
+    blocks = [b for run in _day_runs(feed, feed.grid) for b in _blocks(run, feed.settings.time.window_days)]
+    source = _Days(feed, feed.grid, registered.effects.works)
+    return ((batch, feed.ids) for batch in completed_days(source, registered, blocks, feed.slots, progress))
+
+
+def completed_days(
+    source: DaySource, registered: Registered, blocks: list[tuple[range, range]], span: range, progress: Advance
+) -> Iterator[Batch]:
+    """One for each day that `blocks` have to be written, with those of its slots that are in `span`."""
+    settings, sensors, last_reading = registered.settings, len(registered.ids), np.full(len(registered.ids), NEVER)
     shares = iter(np.linspace(0, 1, sum(len(wide) for _, wide in blocks) + 1)[1:].tolist())
-    method = estimates.HINDSIGHT if feed.settings.model.correction else estimates.TATSI_ONLY
+    grid, method = SlotGrid(settings.time), estimates.HINDSIGHT if settings.model.correction else estimates.TATSI_ONLY
     for written, wide in blocks:
         readings, first = dict(source.get(wide)), grid.first_slot(wide.start)
         places = np.array([(day, position) for day in wide for position in grid.positions(day).tolist()])
@@ -126,17 +142,22 @@ def final_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator
         speeds = np.ascontiguousarray(speeds.T[rows])
         tables = [(day, speeds[:, grid.first_slot(day) - first : grid.first_slot(day + 1) - first].T) for day in wide]
         tensor = WindowTensor(grid, tables, len(rows))
-        values = complete(speeds, tensor[:, :], tensor.days, places, feed.settings, lambda: progress(next(shares)))
+        values = complete(speeds, tensor[:, :], tensor.days, places, settings, lambda: progress(next(shares)))
+        if (before := span.start - first) > 0:  # a gap may have begun on a day that is only learned from
+            heard = ~np.isnan(speeds[:, :before])
+            last_reading[rows] = np.maximum(
+                last_reading[rows], np.where(heard, first + np.arange(before), NEVER).max(1)
+            )
         for day in written:
             slots = np.arange(max(grid.first_slot(day), span.start), min(grid.first_slot(day + 1), span.stop))
             if len(slots):
-                own = np.full((len(slots), len(feed.ids), 3), np.nan, np.float32)
+                own = np.full((len(slots), sensors, 3), np.nan, np.float32)
                 own[:, rows] = values[:, slots - first].transpose(1, 0, 2)
                 table = registered.for_output(readings[day][slots - grid.first_slot(day)], own, int(slots[0]), method)
                 batch = _batch(slots, *table, last_reading)
                 observed = source.shares[day][batch.slots - grid.first_slot(day), batch.rows]
                 observed[batch.methods != estimates.OBSERVED] = WHOLE
-                yield batch.completed(observed, feed.settings.measure), feed.ids
+                yield batch.completed(observed, settings.measure)
 
 
 def _batch(slots: Ints, values: Floats, methods: Array, last_reading: Ints) -> Batch:

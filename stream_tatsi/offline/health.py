@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from stream_tatsi.engine.core import Engine
 from stream_tatsi.engine.time.slots import MILLISECOND
 from stream_tatsi.engine.views.health import Finding, Health, SensorStatus, WrongClock, roughly
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.numerics.arrays import Ints, resized
-from stream_tatsi.offline.live import Advance, back_test_of, run_through
+from stream_tatsi.offline.live import Advance, for_back_test, run_through
 
 _LOOK_EVERY = timedelta(minutes=15)
 _UNHEARD = SensorStatus.SILENT, SensorStatus.DEAD, SensorStatus.NEVER_REPORTED
@@ -43,7 +44,7 @@ def _bulk_end(feed: Feed, lasts: Ints) -> tuple[int, dict[str, WrongClock]]:
 
 
 def check_up(feed: Feed, progress: Advance = lambda share: None) -> Checkup:
-    engine = back_test_of(feed)
+    engine = Engine(for_back_test(feed.settings))
     grid, lasts = engine.grid, np.zeros(len(feed.ids), np.int64)
     np.maximum.at(lasts, feed.sensors, feed.times)
     end, wrong_clocks = _bulk_end(feed, lasts)

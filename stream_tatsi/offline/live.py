@@ -11,7 +11,7 @@ from stream_tatsi.engine.screening.records import REASONS
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.numerics.arrays import Array
-from stream_tatsi.settings import changed
+from stream_tatsi.settings import Settings, changed
 
 Advance = Callable[[float], None]  # is told the share of the work that is done
 Part = tuple[Batch, Array]  # values, and the ids that their rows refer to
@@ -44,15 +44,15 @@ def run_through(
         progress(part.stop / len(feed))
 
 
-def back_test_of(feed: Feed, *, readings: bool = False, forecasts: bool = False) -> Engine:
-    """One that makes no revisions, and only what is asked for beside first estimates."""
+def for_back_test(settings: Settings, *, readings: bool = False, forecasts: bool = False) -> Settings:
+    """For an engine that makes no revisions, and only what is asked for beside first estimates."""
     output = {"include_observed": readings, "revisions": False}
-    return Engine(changed(feed.settings, output=output, forecast={} if forecasts else {"ahead": []}))
+    return changed(settings, output=output, forecast={} if forecasts else {"ahead": []})
 
 
 def live_forecasts(feed: Feed, progress: Advance = lambda share: None, last: bool = False) -> Iterator[Forecasts]:
     """Those that the daemon would have made, in order of issue; or only those from the `last` slot."""
-    engine = back_test_of(feed, forecasts=True)
+    engine = Engine(for_back_test(feed.settings, forecasts=True))
     engine.forecasts.publishing = not last
     for _ in run_through(engine, feed, progress, most=_MOST_CELLS // len(feed.ids) // len(engine.forecaster.steps) + 1):
         if not last:
@@ -62,9 +62,9 @@ def live_forecasts(feed: Feed, progress: Advance = lambda share: None, last: boo
     _note_screened(engine, feed)
 
 
-def live_values(feed: Feed, progress: Advance = lambda share: None) -> Iterator[Part]:
+def live_values(feed: Feed, progress: Advance = lambda share: None, engine: Engine | None = None) -> Iterator[Part]:
     """Every value as first published, readings included, in order of time."""
-    engine = back_test_of(feed, readings=True)
+    engine = engine or Engine(for_back_test(feed.settings, readings=True))
     for batch in run_through(engine, feed, progress):
         yield batch.pick(np.lexsort((batch.rows, batch.slots))), engine.roster.ids
     _note_screened(engine, feed)

@@ -6,12 +6,16 @@ import numpy as np
 
 from stream_tatsi.engine.output import estimates
 from stream_tatsi.engine.register.effects import NOBODY, Effects
+from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.register.places import places_of
 from stream_tatsi.engine.store.tensor import Edit, edited
+from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.model.correction.intervals import SPEED, Range
 from stream_tatsi.model.roads import Roads
 from stream_tatsi.numerics.arrays import Array, Floats, Ints
+from stream_tatsi.settings import Settings
 
 
 def with_all_ids(feed: Feed) -> Feed:
@@ -25,18 +29,19 @@ def with_all_ids(feed: Feed) -> Feed:
 
 
 class Registered:
-    """Tables are [slot, sensor], for a feed `with_all_ids`."""
+    """Tables are [slot, sensor], with a column for each of these ids."""
 
-    def __init__(self, feed: Feed) -> None:
-        self._feed, rows = feed, dict(zip(feed.ids.tolist(), range(len(feed.ids)), strict=True))
-        self.effects, self._rows = Effects(feed.register, feed.grid, rows), np.arange(len(rows))
-        self._roads = Roads(feed.settings, 24 / feed.grid.per_day)
-        self._roads.places = places_of(feed.register.places, rows, len(rows))
+    def __init__(self, ids: Array, register: Register, settings: Settings, summary: Summary) -> None:
+        self.ids, self.settings, self._register, self._summary = ids, settings, register, summary
+        rows, grid = dict(zip(ids.tolist(), range(len(ids)), strict=True)), SlotGrid(settings.time)
+        self.effects, self._rows = Effects(register, grid, rows), np.arange(len(rows))
+        self._roads = Roads(settings, 24 / grid.per_day)
+        self._roads.places = places_of(register.places, rows, len(rows))
         self._works: list[Edit] = []
 
     def for_model(self, speeds: Floats, first: int, positions: Ints) -> Floats:
         """For the slots from `first` on. Speeds in roadworks are raised to the sensor's level outside them."""
-        if not self._feed.register.notices:
+        if not self._register.notices:
             return speeds
         speeds, slots, self._works = (
             edited(speeds, first, self._rows, self.effects.edits()),
@@ -55,15 +60,15 @@ class Registered:
 
     def for_output(self, readings: Floats, values: Floats, first: int, method: int) -> tuple[Floats, Array]:
         """From the model's values[slot, sensor, 3], those to be written, with NaN for none; and their methods."""
-        slots, limits = first + np.arange(len(readings)), Range.of(self._feed.settings.measure)
+        slots, limits = first + np.arange(len(readings)), Range.of(self.settings.measure)
         methods, stopped = np.full(readings.shape, method), np.zeros(readings.shape, np.bool_)
-        if self._feed.register.notices:
+        if self._register.notices:
             for row, start, end, factor, _ in self._works:
                 own = values[max(start - first, 0) : max(end - first, 0), row]
                 own[:] = np.clip(own / factor, [limits.lowest, 0, limits.lowest], limits.highest)
             cells = np.tile(self._rows, len(slots)), slots.repeat(len(self._rows))
             ignored = self.effects.ignored.cover(*cells).reshape(readings.shape)
-            self._feed.summary.screened["ignored"] += int((ignored & ~np.isnan(readings)).sum())
+            self._summary.screened["ignored"] += int((ignored & ~np.isnan(readings)).sum())
             readings, learners = np.where(ignored, np.float32(np.nan), readings), self.effects.learners(*cells)
             stopped = (self.effects.stopped(*cells) | (learners == NOBODY)).reshape(readings.shape)
             values = values[cells[1] - first, learners].reshape(values.shape)
@@ -73,7 +78,7 @@ class Registered:
         values[seen, SPEED] = readings[seen]
         absent = np.isnan(values[:, :, SPEED]) & ~stopped & self._roads.places.known(len(self._rows))
         for _, new, since in self.effects.renames:  # until then, such an id has a place only through its old one
-            absent[slots < since, new] &= self._feed.ids[new] in self._feed.register.stations
+            absent[slots < since, new] &= self.ids[new] in self._register.stations
         for at in np.flatnonzero(absent.any(axis=1)).tolist():
             rows, found = self._roads.estimate(np.flatnonzero(absent[at]), values[at, :, SPEED], seen[at], first + at)
             values[at, rows], methods[at, rows] = found, estimates.NEIGHBOURS

@@ -13,10 +13,10 @@ from stream_tatsi.offline.live import Part
 
 MAX_CELLS = 100_000_000
 PATTERNS = {
-    "points": "30% of cells",
+    "points": "scattered readings",
     "outages": "outages of 1 to 4 hours",
-    "days": "20% of sensor-days",
-    "blackout": "the whole feed, for 1 to 4 hours",
+    "days": "whole days of a sensor",
+    "blackout": "blackouts of the whole feed",
 }
 
 
@@ -40,6 +40,11 @@ class SpeedTable:
         speeds[rows, places - slots.start] = values
         days, positions = np.array([grid.place(slot) for slot in slots]).T
         return cls(feed, speeds, grid.slots_of(feed.times) - slots.start, days, positions)
+
+    @property
+    def scored_days(self) -> int:
+        """Those that the second half of the slots touches."""
+        return int(self.days[-1] - self.days[len(self.days) // 2] + 1)
 
     def hide(self, pattern: str, seed: int) -> Bools:
         random = np.random.default_rng([seed, list(PATTERNS).index(pattern)])

@@ -84,9 +84,14 @@ def test_evaluate_prints_the_methods_side_by_side_and_writes_a_safe_page(cli, fe
     write_csv(feed, tmp_path / "<b>.csv")
     printed = cli("evaluate", "<b>.csv", "--report", "report.html").stdout
     assert re.search(r"stream-tatsi +TATSI alone +last value +typical day +fading", printed)
-    assert [line.split()[0] for line in printed.splitlines()[2:-1]] == ["points", "outages", "days", "blackout"]
+    assert [line.split()[0] for line in printed.partition("\n\n")[0].splitlines()[2:-1]] == [
+        "points",
+        "outages",
+        "days",
+        "blackout",
+    ]
     page = (tmp_path / "report.html").read_text()
-    assert page.count("<svg") == 10 and "&lt;script&gt;" in page and "&lt;b&gt;.csv" in page
+    assert page.count('<svg class="chart"') == 10 and "&lt;script&gt;" in page and "&lt;b&gt;.csv" in page
     assert not re.search(r"<script|https?:|\bnan\b", page)
     assert "interpolation" in cli("evaluate", "<b>.csv", "--final").stdout
 

@@ -13,7 +13,7 @@ from stream_tatsi import Imputer, Settings, impute
 from stream_tatsi.engine.views.health import SensorStatus
 from stream_tatsi.formats.files.writer import as_frame
 from stream_tatsi.offline.city import simulate
-from stream_tatsi.offline.evaluation import evaluate
+from stream_tatsi.offline.evaluation.gaps import evaluate
 from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.health import check_up
 from stream_tatsi.offline.live import live_values

@@ -8,7 +8,8 @@ from stream_tatsi.formats.files.reader import read_feed
 from stream_tatsi.model.correction.scores import GAPS
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.city import simulate
-from stream_tatsi.offline.evaluation import ALONE, PRODUCT, evaluate
+from stream_tatsi.offline.evaluation.gaps import evaluate
+from stream_tatsi.offline.evaluation.scores import ALONE, PRODUCT
 from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.live import live_values, run_through
 from stream_tatsi.offline.table import SpeedTable

@@ -6,10 +6,11 @@ import pytest
 from replay.accuracy import scored
 from stream_tatsi.offline import baselines
 from stream_tatsi.offline.city import simulate
-from stream_tatsi.offline.evaluation import evaluate
+from stream_tatsi.offline.evaluation.gaps import evaluate
+from stream_tatsi.offline.evaluation.report import render
+from stream_tatsi.offline.evaluation.tables import as_text
 from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.live import live_values
-from stream_tatsi.offline.report import as_text, render
 from stream_tatsi.offline.table import PATTERNS, SpeedTable
 
 
@@ -75,7 +76,7 @@ def test_evaluate_scores_a_blackout_and_the_fading_baseline_and_shows_the_datas_
     result = evaluate(feed.only(~((feed.sensors == 3) & np.isin(slots, [10, 50, 51, 52]))))
     assert list(result.scores)[-1] == "blackout" and all("fading" in score.rmse for score in result.scores.values())
     assert result.own_gaps == {1: 2, 2: 1, 3: 1}
-    assert "30m 50%, 1h 25%, 90m or more 25%" in as_text(result) and "90m or more" in render(result, "city")
+    assert "30m 50%, 1h 25%, 90m or more 25%" in as_text(result) and "90m or more" in render(result, ["city"])
 
 
 def test_the_fading_baseline_starts_near_the_last_reading_and_ends_at_the_typical_day():

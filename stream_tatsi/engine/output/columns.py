@@ -51,6 +51,10 @@ class Columns(Generic[Row]):
             raise AttributeError(name)
         return np.asarray(vars(self)[SPEED])
 
+    def _repr_html_(self) -> str:
+        """For a notebook."""
+        return str(self.to_polars()._repr_html_())
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         names = [field.name for field in fields(parts[0]) if field.name != "measure"]

@@ -217,11 +217,10 @@ class Registrar:
         wanted = (rows != NOBODY) & ~self.effects.stopped(rows, cells.slots) & ~self._roster.moved[rows]
         return Cells._make(column[wanted] for column in cells._replace(rows=rows))
 
-    def edits(self) -> list[Edit]:
-        """From the window to what typical days are made of."""
-        edits = self.effects.edits() + [
-            Edit(*spell[:3], 1 / spell[3], spell[0]) for spell in self._model.levels.spells()
-        ]
+    def edits(self, levels: bool = True) -> list[Edit]:
+        """From the window to what typical days are made of, for a model that follows `levels` or does not."""
+        spells = self._model.levels.spells() if levels else []
+        edits = self.effects.edits() + [Edit(*spell[:3], 1 / spell[3], spell[0]) for spell in spells]
         oldest = self._grid.first_slot(self._window.today - self._window.length + 1)
         # While they last they are part of it, at the sensor's usual level, and so are what its neighbours learn from.
         works = [span for span in self.effects.works.all if oldest < span[2] <= self._model.end]

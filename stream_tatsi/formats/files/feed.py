@@ -29,6 +29,7 @@ class Feed:
     lanes: Array | None = None
     register: Register = field(default_factory=Register)  # the sensor list and the notices that go with it
     measures: Array | None = None  # of a feed that is to be sent: each reading's, as its place in `NAMES`
+    period: tuple[int, int] | None = None  # its first and last time, if those have no reading
 
     @staticmethod
     def stacked(feeds: "list[Feed]") -> "Feed":
@@ -56,8 +57,8 @@ class Feed:
 
     @property
     def slots(self) -> range:
-        grid = self.grid
-        return range(grid.slot_of(int(self.times[0])), grid.slot_of(int(self.times[-1])) + 1)
+        grid, (first, last) = self.grid, self.period or self.times[[0, -1]].tolist()
+        return range(grid.slot_of(first), grid.slot_of(last) + 1)
 
     def only(self, which: Array | slice) -> "Feed":
         columns = {name: getattr(self, name) for name in ("sensors", "times", "speeds", "counts", "lanes", "measures")}
@@ -90,5 +91,5 @@ class Feed:
         while start < len(self):
             end = grid.start_of(grid.slot_of(int(self.times[min(start + size, len(self)) - 1])) + 1)
             stop = int(np.searchsorted(self.times, end))
-            yield slice(start, stop), end
+            yield slice(start, stop), grid.start_of(self.slots.stop) if stop == len(self) else end
             start = stop

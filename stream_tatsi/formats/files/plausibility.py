@@ -111,9 +111,15 @@ def _check_clashes(feed: Feed) -> None:
 
 
 def _follows_demand(times: np.ndarray, values: np.ndarray) -> bool:
-    """Flow and occupancy fall to a fraction for the whole night. Speed does so only for a rush hour."""
-    hours = pl.DataFrame({"hour": times // _HOUR_MS % 24, "value": values}).group_by("hour").median()["value"].sort()
-    return len(hours) >= 20 and hours[4] < 0.35 * hours[len(hours) - 10]
+    """Flow and occupancy fall to a fraction for the whole night. Speed may do so by day, and is level at its best.
+
+    The times are local, as far as the zone is known.
+    """
+    table = pl.DataFrame({"hour": times // _HOUR_MS % 24, "value": values}).group_by("hour").median().sort("value")
+    hours, medians = table["hour"].to_numpy(), table["value"].to_numpy()
+    if len(hours) < 20 or medians[4] >= 0.35 * medians[-10]:
+        return False
+    return bool(np.count_nonzero((hours[:5] + 2) % 24 < 8) >= 3 or medians[-1] > 1.15 * medians[-5])
 
 
 def _check_values(feed: Feed, guesses: Guesses) -> None:
@@ -156,8 +162,10 @@ def _check_speeds(part: Feed, guesses: Guesses) -> None:
         summary.warn(f"Nine values in ten are under {np.quantile(part.speeds, 0.9):.2g}, so hardly speeds. {remedy}.")
     elif guesses.speeds:
         each = range(len(ids)) if len(ids) <= _FEW_SENSORS else ()
-        odd = [ids[n] for n in each if _follows_demand(part.times[own := part.sensors == n], part.speeds[own])]
-        if odd or _follows_demand(part.times, part.speeds):
+        midnight = part.grid.start_of(part.grid.first_slot(part.grid.day_of(part.slots.start)))
+        times = part.times - midnight
+        odd = [ids[n] for n in each if _follows_demand(times[own := part.sensors == n], part.speeds[own])]
+        if odd or _follows_demand(times, part.speeds):
             whose = f" of {listed(odd)}" if odd else ""
             summary.warn(f"The values{whose} fall very low for hours on end, as vehicle counts do at night. {remedy}.")
 

@@ -73,6 +73,10 @@ class Summary:
             f"Left out for having no usable reading: {len(self.unread):,} of the sensors ({named})." if named else None
         )
 
+    @property
+    def files(self) -> list[str]:
+        return [name for _, name in self._files]
+
     def begin(self, name: str) -> None:
         self._files.append((self._highest, name))
 

@@ -1,6 +1,7 @@
 """The TATSI estimator."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -9,6 +10,7 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stream_tatsi.model.tatsi.conventions import Conventions
 from stream_tatsi.model.tatsi.descent import Descent, descend, eased, fill_unseen, first_factors, first_lambda, search
 from stream_tatsi.model.tatsi.holdout import Holdout
 from stream_tatsi.model.tatsi.losses import LOSSES
@@ -22,10 +24,11 @@ _HOLD_ONE_IN = 10
 _FEWEST_TO_HOLD_OUT = 200
 # Shares of the held-out error that count as an improvement in an extrapolated fit: one of the search, and the last.
 _ROUGH_GAIN, _FINE_GAIN = 0.015, 0.001
+_ITERATIONS_FOR_SENSORS = 300  # with the other two factors held
 _MANY_ZEROS = 0.01  # of the readings
 
 
-class Tatsi:
+class Tatsi(Conventions):
     """Completes a [sensor, day, slot] tensor as `sum_r S[i, r] D[j, r] T[k, r]`, all nonnegative.
 
     `regularization` is lambda, or "auto" to choose it from held-out readings. A fit stops after
@@ -42,6 +45,7 @@ class Tatsi:
     """
 
     extrapolate = True  # for a model that was pickled before there was such a choice
+    _seen: Sequence[Bools] = ()  # once it is fitted: the rows of each factor that have had a reading
     factors_: list[Floats]
     regularization_: float
     n_iter_: int
@@ -61,20 +65,22 @@ class Tatsi:
         threads: int | None = None,
         extrapolate: bool = True,
     ) -> None:
-        counts = {"rank": rank, "max_iter": max_iter, "patience": patience}
-        for name, value in {**counts, "threads": 1 if threads is None else threads}.items():
-            if not isinstance(value, Integral) or value < 1:
-                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
-        if regularization != "auto" and not _is_nonnegative(regularization):
-            raise ValueError(f'regularization must be "auto" or at least 0, not {regularization!r}')
-        if not _is_nonnegative(tol):
-            raise ValueError(f"tol must be at least 0, not {tol!r}")
-        if loss not in LOSSES:
-            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}")
         self.rank, self.regularization, self.loss = rank, regularization, loss
         self.max_iter, self.tol, self.patience = max_iter, tol, patience
         self.seed, self.threads, self.extrapolate = seed, threads, extrapolate
-        self._seen: list[Bools] = []
+        self._check()
+
+    def _check(self) -> None:
+        counts = {"rank": self.rank, "max_iter": self.max_iter, "patience": self.patience}
+        for name, value in {**counts, "threads": 1 if self.threads is None else self.threads}.items():
+            if not isinstance(value, Integral) or value < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if self.regularization != "auto" and not _is_nonnegative(self.regularization):
+            raise ValueError(f'regularization must be "auto" or at least 0, not {self.regularization!r}')
+        if not _is_nonnegative(self.tol):
+            raise ValueError(f"tol must be at least 0, not {self.tol!r}")
+        if self.loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {self.loss!r}")
 
     def fit(self, speeds: ArrayLike, warm_start: bool = False, *, validation: ArrayLike | None = None) -> Self:
         """Fit to a tensor with NaN where speeds are missing.
@@ -83,6 +89,7 @@ class Tatsi:
         choose lambda. A warm start continues from the last fit and keeps its lambda; sensors and
         days added at the end start from the average of the others.
         """
+        self._check()
         tensor = _checked(speeds, "speeds")
         holdout = None
         if validation is not None:
@@ -124,12 +131,43 @@ class Tatsi:
         self.loss_ = solver.loss_of(result.factors, result.regularization)
         return self
 
-    def predict(self) -> Floats:
-        """The model's speed for every cell, observed ones included."""
+    def predict(self, speeds: ArrayLike | None = None) -> Floats:
+        """The model's speed for every cell, observed ones included.
+
+        With `speeds`, that is for their sensors, which may be others than were fitted. The days must be the same.
+        """
         if not self._seen:
             raise RuntimeError("call fit() before predict()")
-        sensor, day, slot = self.factors_
+        sensor, day, slot = self.factors_ if speeds is None else self._with_sensors(_checked(speeds, "speeds"))
         return np.stack([product(sensor * row, slot.T) for row in day], axis=1)
+
+    def transform(self, speeds: ArrayLike) -> Floats:
+        """These speeds with their gaps filled, as by `predict`."""
+        return np.where(np.isnan(tensor := _checked(speeds, "speeds")), self.predict(tensor), tensor)
+
+    def fit_transform(self, speeds: ArrayLike, y: None = None) -> Floats:
+        """Fit, and fill the gaps."""
+        return np.where(np.isnan(tensor := _checked(speeds, "speeds")), self.fit(tensor).predict(), tensor)
+
+    def score(self, speeds: ArrayLike, y: None = None) -> float:
+        """Minus the RMSE on a tenth of these readings, predicted from the rest. Give sensors that were not fitted."""
+        rest = (tensor := _checked(speeds, "speeds")).copy()
+        Holdout.take(rest, _HOLD_ONE_IN, 0)
+        if not (held := np.isnan(rest) & ~np.isnan(tensor)).any():
+            raise ValueError("speeds has too few readings to score")
+        return -float(np.sqrt(np.mean((self.predict(rest) - tensor)[held] ** 2, dtype=np.float64)))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return bool(self._seen)
+
+    def _with_sensors(self, tensor: Floats) -> list[Floats]:
+        sensor, day, slot = self.factors_
+        if tensor.shape[1:] != (len(day), len(slot)):
+            raise ValueError(f"speeds must have {len(day)} days of {len(slot)} slots, as those that were fitted")
+        factors = [np.tile(sensor.mean(axis=0), (len(tensor), 1)), day, slot]
+        solver = Solver(tensor, sensor.shape[1], LOSSES[self.loss], thread_count(self.threads))
+        solver.refine(factors, 0, self.regularization_, min(self.max_iter, _ITERATIONS_FOR_SENSORS))
+        return factors
 
     def _solver(self, tensor: Floats) -> Solver:
         return Solver(tensor, self.rank, LOSSES[self.loss], thread_count(self.threads))

@@ -17,11 +17,10 @@ from stream_tatsi.service.kafka.interface import Kafka
 from stream_tatsi.service.register.log import read_changes
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.upkeep.report import model_in
-from stream_tatsi.service.upkeep.stores import Copy, Stores, opened
+from stream_tatsi.service.upkeep.stores import ATTEMPTS, Copy, opened
 from stream_tatsi.settings import Settings, each_measure
 from stream_tatsi.settings.measures import SPEED
 
-_ATTEMPTS = 4  # a running daemon may replace a checkpoint while it is being copied
 _CONTENTS = "stream-tatsi-backup.json"
 
 
@@ -37,13 +36,6 @@ def _copy(copy: Copy, archive: zipfile.ZipFile, folder: str) -> None:
     archive.writestr(f"{folder}/manifest", checkpoint.seal(manifest, manifest["format"]))
 
 
-def _to_back_up(stores: Stores) -> dict[str, Copy]:
-    newest = {name: copy for name, copy in stores.newest().items() if name in stores.journals or not stores.journals}
-    if missing := [name for name, journal in stores.journals.items() if journal.open_slot and name not in newest]:
-        raise StateError(f"Shard {missing[0]} has no checkpoint that can be read here. See `stream-tatsi state show`.")
-    return dict(sorted(newest.items()))
-
-
 def back_up(path: Path, settings: Settings, kafka: Kafka | None, runtime: Runtime) -> list[str]:
     """Returns what it holds. Without `kafka`, only the disk is looked at."""
     passed_over: set[tuple[str, int, str]] = set()
@@ -53,7 +45,7 @@ def back_up(path: Path, settings: Settings, kafka: Kafka | None, runtime: Runtim
             for measure, own in each_measure(settings).items():
                 stores = stack.enter_context(opened(own, kafka, runtime))
                 stores.copies = [c for c in stores.copies if (c.shard, c.sequence, str(c.stored)) not in passed_over]
-                newest[measure], register = _to_back_up(stores), register if register.edition else stores.register()
+                newest[measure], register = stores.whole(), register if register.edition else stores.register()
             if not (copies := [(measure, copy) for measure, own in newest.items() for copy in own.values()]):
                 raise StateError("There is no checkpoint to back up yet. See `stream-tatsi state show`.")
             shards = {measure: list(own) for measure, own in newest.items() if own}
@@ -65,7 +57,7 @@ def back_up(path: Path, settings: Settings, kafka: Kafka | None, runtime: Runtim
                     archive.writestr(_CONTENTS, json.dumps({"shards": shards}))
             except DamagedCheckpointError:
                 passed_over.add((copy.shard, copy.sequence, str(copy.stored)))
-                if len(passed_over) == _ATTEMPTS:
+                if len(passed_over) == ATTEMPTS:
                     raise
             else:
                 lines = [f"Shard {copy.shard}, from {copy.stored}: {model_in(copy.engine)}" for _, copy in copies]

@@ -19,6 +19,8 @@ from stream_tatsi.service.state.state_topic import StateTopic, state_topic_name
 from stream_tatsi.service.state.topic_store import TopicCopy, TopicStore
 from stream_tatsi.settings import Settings, TimeSettings
 
+ATTEMPTS = 4  # a running daemon may replace a checkpoint while it is being read
+
 
 def grid_of(engine: State) -> SlotGrid:
     return SlotGrid(TimeSettings(slot=engine["identity"]["time.slot"], timezone=engine["identity"]["time.timezone"]))
@@ -79,6 +81,15 @@ class Stores:
         firsts = {name: journal.first_sequence for name, journal in self.journals.items()}
         usable = (copy for copy in self.copies if copy.sequence >= firsts.get(copy.shard, 0) and copy.outline)
         return {copy.shard: copy for copy in usable}
+
+    def whole(self) -> dict[str, Copy]:
+        """The newest of each of the group's shards. It is an error if one that has published has none."""
+        newest = {name: copy for name, copy in self.newest().items() if name in self.journals or not self.journals}
+        if missing := [name for name, journal in self.journals.items() if journal.open_slot and name not in newest]:
+            raise StateError(
+                f"Shard {missing[0]} has no checkpoint that can be read here. See `stream-tatsi state show`."
+            )
+        return dict(sorted(newest.items()))
 
     def register(self) -> Register:
         """As a checkpoint has it."""
