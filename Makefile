@@ -17,7 +17,7 @@ test: install
 	$(BIN)/pytest -n 3 -m "not slow"
 
 # These use a broker, but are slow and are not about it.
-ANY_BROKER = as_nobody or browser or prometheus or steps_from or small or replay_writes or registry_that_is_down
+ANY_BROKER = as_nobody or browser or upsert or prometheus or steps_from or small or replay_writes or registry_that_is_down
 
 test-slow: install
 	$(BIN)/pytest -n 3 --dist worksteal -m slow -k "not broker or $(ANY_BROKER)"

@@ -38,6 +38,7 @@ def seed_state(city, settings, reports):
     """Earlier days are put straight into the window. The last six hours go through the engine."""
     engine, ids, start = Engine(settings), np.array(city.ids, object), FIRST - _RUN_IN
     engine.roster.enrol(city.ids)
+    engine.forecasts.publishing = False
     for number in range(DAYS):
         engine.window.roll(today := FIRST_DAY.toordinal() + number)
         _fill(engine.window.edit(today, len(ids)), city, number, min(start - number * SLOTS, SLOTS), reports)
@@ -48,6 +49,7 @@ def seed_state(city, settings, reports):
             times = np.full(len(rows), moment)
             engine.observe(Readings.plain(ids[rows], times, speeds.astype(np.float32)))
         engine.advance(slot_start(slot + 1))
+    engine.forecasts.drain()
     assert engine.model.fitted.network is not None
     DiskStore(settings.state.directory, "all").save(Encoder().encode(first_state(engine), {"sequence": 0}))
 
@@ -90,11 +92,11 @@ class Run:
 
 
 @contextmanager
-def running(broker, sensors, reports, checkpoint_every):
+def running(broker, sensors, reports, checkpoint_every, **sections):
     """Yields a run that has closed a few slots, and sent its whole state to the state topic; and the next slot."""
     city = simulate(sensors, DAYS + 1, SLOTS)
     with rig_on(broker, partitions=1) as rig:
-        rig.configure(state={"checkpoint_every": checkpoint_every})
+        rig.configure(state={"checkpoint_every": checkpoint_every}, **sections)
         seed_state(city, rig.settings, reports)
         run = Run(rig, city, reports)
         try:

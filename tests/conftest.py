@@ -1,5 +1,6 @@
 import logging
 import os
+import shutil
 import subprocess
 import time
 from contextlib import closing
@@ -89,3 +90,26 @@ def logged(monkeypatch):
     handler.emit = records.append
     monkeypatch.setattr(logging.getLogger("stream_tatsi"), "handlers", [handler])
     return records
+
+
+@pytest.fixture
+def tab():
+    """Opens a page in Chromium, far from any feed's zone. A script error, or a request elsewhere, fails the test."""
+    if not shutil.which("chromium"):
+        pytest.skip("needs chromium on PATH")
+    from playwright.sync_api import expect, sync_playwright
+
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        browser, faults = playwright.chromium.launch(executable_path=shutil.which("chromium")), []
+
+        def opened(url, width=1280, **options):
+            page = browser.new_page(viewport={"width": width, "height": 800}, timezone_id="Asia/Kolkata", **options)
+            home = url.partition("#")[0]
+            page.on("pageerror", faults.append)
+            page.on("request", lambda request: request.url.startswith(home) or faults.append(request.url))
+            page.goto(url)
+            return page
+
+        yield opened
+        assert not faults

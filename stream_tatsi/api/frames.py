@@ -28,7 +28,7 @@ from stream_tatsi.settings import Settings
 Frame = TypeVar("Frame")
 Ahead = str | timedelta | Sequence[str | timedelta] | None
 
-_PROSE = "and|or|if|says|is|with|to|for|in|as|the|once|finds|needs|must|has|names|gives|may|can|does|of|a|an"
+_PROSE = "and|or|if|says|is|with|to|for|in|as|the|once|finds|needs|must|has|names|gives|may|can|does|of"
 _FLAG = re.compile(rf"""(?<![\w-])--([a-z]+(?:-[a-z]+)*)(?: (?!(?:{_PROSE})\b)('[^']*'|\w[\w/]*(?:,\w+)*))?""")
 
 

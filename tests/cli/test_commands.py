@@ -1,5 +1,8 @@
 import json
+import os
+import pty
 import re
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,7 +14,7 @@ import pytest
 
 from stream_tatsi.formats.atomic import replacing
 from tests.support.data import stamp, write_csv
-from tests.support.rig import COMMAND, until
+from tests.support.rig import COMMAND, fetch, until
 
 FIELDS = ["sensor_id", "timestamp", "speed", "source", "method", "lower", "upper", "gap_slots", "revision"]
 
@@ -156,3 +159,29 @@ def test_health_gives_every_sensor_a_row_with_its_status_since_when_and_the_evid
     assert rows[2]["earlier"].startswith("stuck for 1") and "365 days ahead" in rows[5]["evidence"]
     spells = pl.read_csv(cli("health", "in.csv", "--spells").stdout.encode()).filter(status="stuck")
     assert spells["sensor_id"].to_list() == list(feed.ids[1:3]) and spells["until"].is_null().to_list() == [True, False]
+
+
+def test_help_gives_a_commands_own_options_before_those_for_files(cli):
+    own, _, rest = cli("run", "--help").stdout.partition("About the feed:")
+    assert all(flag in own for flag in ("--history", "--config", "--help")) and own.count("\n") < 16
+    assert rest.index("--timezone") < rest.index("For a layout") < rest.index("--sensor-column")
+
+
+@pytest.mark.slow
+def test_on_a_terminal_the_demo_stays_until_ctrl_c_and_has_everything_to_show(monkeypatch):
+    monkeypatch.setenv("STREAM_TATSI_HTTP__PORT", "0")
+    ours, theirs = pty.openpty()
+    with subprocess.Popen([*COMMAND, "demo", "--speed", "max"], stdout=theirs, stderr=theirs) as demo:
+        try:
+            os.close(theirs)
+            said = b""
+            while not (found := re.search(rb"Still serving (\S+) until Ctrl-C", said)):
+                said += os.read(ours, 65536)
+            sensors = json.loads(fetch(f"{found[1].decode()}api/latest")[1])["sensors"]
+        finally:
+            demo.send_signal(signal.SIGINT)
+    os.close(ours)
+    assert demo.returncode == 0 and {"stuck", "silent", "works", "ignored", "never reported"} <= {
+        one["status"] for one in sensors
+    }
+    assert all(one[name] is not None for one in sensors for name in ("latitude", "flow", "occupancy", "forecast_30m"))

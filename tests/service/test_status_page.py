@@ -1,5 +1,4 @@
 import json
-import shutil
 import urllib.error
 import urllib.request
 from collections import Counter
@@ -59,37 +58,6 @@ def test_the_json_agrees_with_what_was_published_and_nothing_can_be_written(watc
     ]
     with pytest.raises(urllib.error.HTTPError, match="501"):
         urllib.request.build_opener(urllib.request.ProxyHandler({})).open(daemon.url, b"posted")
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
-def test_the_page_in_a_browser(watched):
-    from playwright.sync_api import expect, sync_playwright
-
-    daemon, _ = watched
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        requests, errors = [], []
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto(daemon.url)
-        expect(page.locator("#verdict")).to_have_text("all is well", timeout=30_000)
-        expect(page.locator("#silent")).to_contain_text(HOSTILE)
-        expect(page.locator("#stuck")).to_contain_text("in a row of 33 km/h")
-        expect(page.locator("#finding")).to_contain_text("silent since 2024-04-16T03:30:00Z")
-        expect(page.locator("#tiles")).to_contain_text("last value")
-        assert page.title() == "stream-tatsi" and not page.locator("img").count()
-        colours = (
-            "c => new Set(new Uint32Array(c.getContext('2d').getImageData(0, 0, c.width, c.height).data.buffer)).size"
-        )
-        assert page.locator("#heatmap").evaluate(colours) > 50
-
-        page.locator("#heatmap").click(position={"x": 300, "y": 25})
-        expect(page.locator("#chosen")).to_have_text("sim-road1-3 (km/h)", timeout=30_000)
-        page.locator("#next").click()
-        expect(page.locator("#range")).to_contain_text("56 of 56", timeout=30_000)
-        assert daemon.stop() == 0
-        expect(page.locator("#verdict")).to_have_text("the daemon does not answer", timeout=30_000)
-        assert not errors and all(url.startswith(daemon.url) for url in requests)
 
 
 def test_users_text_cannot_forge_a_log_line():

@@ -43,18 +43,22 @@ def cache_folder(name):
     return cache
 
 
-def libraries():
-    cache = cache_folder(f"kafka-{VERSION}")
+def libraries(kind="kafka", artifacts=("kafka_2.13", "kafka-tools")):
+    cache = cache_folder(f"{kind}-{VERSION}")
     with (cache / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (cache / "libs").exists():
-            needs = "".join(_NEED.format(name, VERSION) for name in ("kafka_2.13", "kafka-tools"))
+            needs = "".join(_NEED.format(name, VERSION) for name in artifacts)
             (cache / "pom.xml").write_text(_POM.format(needs))
             subprocess.run(
                 ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=new"], cwd=cache, check=True
             )
             shutil.move(cache / "new", cache / "libs")
     return cache / "libs"
+
+
+def connect_libraries():
+    return libraries("connect", ("connect-json", "connect-transforms"))
 
 
 class ApacheKafka:
@@ -224,4 +228,5 @@ def _as_pkcs8(pem):
 
 
 if __name__ == "__main__":
+    connect_libraries()
     libraries()

@@ -1,5 +1,6 @@
 """What the formats share: schemas as a registry keeps them, and our own messages described in no format."""
 
+import json
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, tzinfo
 from types import NoneType, UnionType
@@ -77,3 +78,14 @@ def columns_of(model: type[BaseModel]) -> list[SchemaField]:
         assert kind in (str, float, int, bool, datetime) or issubclass(kind, BaseModel)
         columns.append(SchemaField(name, kind, NoneType in choices, field.description or ""))
     return columns
+
+
+def connect_schema(model: type[BaseModel]) -> str:
+    """For Kafka Connect to read our plain JSON with, on one line."""
+    types = {str: "string", datetime: "string", float: "double", int: "int64"}
+    fields = [
+        {"field": name, "type": types[kind], "optional": nullable} for name, kind, nullable, _ in columns_of(model)
+    ]
+    return json.dumps(
+        {"type": "struct", "name": f"{NAMESPACE}.{model.__name__}", "fields": fields}, separators=(",", ":")
+    )
