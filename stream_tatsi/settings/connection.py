@@ -48,7 +48,7 @@ class KafkaSettings(Section):
     delivery: Annotated[Literal["at_least_once", "exactly_once"], Lower] = "at_least_once"
     """`at_least_once`, or [`exactly_once`](messages.md#exactly-once) for consumers that read only what is committed."""
     create_topics: bool = False
-    """Create the topics for input, output and dead letters when they are missing."""
+    """Create the topics for input, output, forecasts and dead letters when they are missing."""
     partitions: Count = Field(3, ge=1, le=10_000)
     """Partitions of a topic that is created."""
     replication_factor: Count | None = Field(None, ge=1, le=32)
