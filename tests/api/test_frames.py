@@ -53,7 +53,7 @@ def test_options_are_the_flags_and_doubts_are_warnings():
     filled = impute(frame, lane_column="k", count_column="n", timezone="Europe/Oslo", **options)
     assert filled.select("sensor_id", "speed").rows() == [("x/1", 50)]
     assert filled["timestamp"].dtype.time_zone == "Europe/Oslo"
-    with pytest.warns(UserWarning, match=", lane_column= or"):
+    with pytest.warns(UserWarning, match="give sensor_column='a' .* give lane_column='n'"):
         impute(frame, **options)
     with pytest.raises(TypeError, match="did you mean 'timezone'"):
         impute(frame, time_zone="UTC")

@@ -105,7 +105,7 @@ def test_a_json_log_stays_json_to_the_last_error(cli, tmp_path):
     assert entry["level"] == "error" and "state.directory" in entry["message"]
 
 
-@pytest.mark.parametrize("ending", ["simulated", "file", "killed"])
+@pytest.mark.parametrize("ending", [pytest.param("simulated", marks=pytest.mark.slow), "file", "killed"])
 def test_the_demo_fills_gaps_and_leaves_no_process_behind(tmp_path, feed, ending, monkeypatch):
     monkeypatch.setenv("STREAM_TATSI_HTTP__PORT", "0")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
