@@ -1,6 +1,6 @@
 """What the scores come to, in plain words."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -38,6 +38,10 @@ def _listed(parts: Iterable[str]) -> str:
     return f"{'; '.join(first)}; and {last}" if len(first) > 1 else " and ".join([*first, last])
 
 
+def _span(shares: Collection[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{pick(shares):.0%}" for pick in (min, max)))
+
+
 def _change(ratio: float) -> str:
     return f"{abs(1 - ratio):.0%} {'less' if ratio <= 1 else 'more'}"
 
@@ -73,11 +77,9 @@ def _intervals(evaluation: Evaluation) -> tuple[bool, str]:
         ],
         "wider than they need be": [f"{name} ({one:.0%})" for name, one in shares.items() if one > HOLDS[1]],
     }
-    span = " to ".join(dict.fromkeys(f"{pick(shares.values()):.0%}" for pick in (min, max)))
     found = " ".join(f"They are {fault} for {_listed(cases)}." for fault, cases in faults.items() if cases)
-    return min(shares.values()) >= HOLDS[
-        0
-    ], f"{found or 'They hold.'} The truth was inside {span} of the time; 90% is the aim."
+    inside = f"The truth was inside {_span(shares.values())} of the time; 90% is the aim."
+    return min(shares.values()) >= HOLDS[0], f"{found or 'They hold.'} {inside}"
 
 
 def _data(evaluation: Evaluation, ratio: Ratio) -> tuple[bool, str]:
@@ -94,8 +96,13 @@ def _data(evaluation: Evaluation, ratio: Ratio) -> tuple[bool, str]:
 
 
 def _jams(evaluation: Evaluation) -> str:
-    begun = [f"{turn.foreseen:.0%} at {name}" for (name, case), turn in evaluation.turns.items() if case == BEGINS]
-    found = f"Of those that began, it foresaw {_listed(begun)} ahead." if begun else "Too few began here to score."
+    begun = {name: turn for (name, case), turn in evaluation.turns.items() if case == BEGINS}
+    found = "Too few began here to score."
+    if begun:
+        foreseen = _listed(f"{turn.foreseen:.0%} at {name}" for name, turn in begun.items())
+        inside = _span([turn.score.coverage for turn in begun.values()])
+        found = f"Of those that began, it foresaw {foreseen} ahead."
+        found += f" The truth was then inside the interval {inside} of the time."
     return f"{found} It cannot foresee a crash, a closure or a storm until the first sensor slows."
 
 

@@ -123,9 +123,15 @@ class Demo:
             replay.result()
 
     def _is_through(self, process: Process) -> bool:
-        """Whether the daemon has read everything, and knows the time."""
+        """Whether the daemon has read everything and closed most of it. A few stragglers cannot move its time."""
         shards = [shard for daemon in process.daemons.values() for shard in daemon.status.overview()["shards"]]
-        return all(shard["watermark"] is not None and not any(shard["lag"].values()) for shard in shards)
+        clock, most = self.stream.settings.time, int(self.stream.times[len(self.stream) * 9 // 10])
+        return all(
+            shard["last_slot"]
+            and to_ms(datetime.fromisoformat(shard["last_slot"]) + clock.grace + 2 * clock.slot) >= most
+            and not any(shard["lag"].values())
+            for shard in shards
+        )
 
     def _note_progress(self, share: float) -> None:
         self.tally.replayed = share

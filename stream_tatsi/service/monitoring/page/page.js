@@ -22,7 +22,7 @@ function showFrame(name) {
   const { status, statuses } = app, last = status.shards.map((one) => one.last_slot).filter(Boolean).sort()[0];
   const found = statuses.flatMap((one) => feed.problems(one).map((text) => [text, one.measure]));
   const problems = [...Map.groupBy(found, ([text]) => text)].map(([text, own]) => (own.length < statuses.length ? `${text} (${own.map((one) => one[1]).join(", ")})` : text));
-  if (problems.length) verdict(problems[0].length > 40 ? "not ready" : problems[0], "unwell", ...problems.map(capital));
+  if (problems.length) verdict(problems[0].length > 40 ? (status.ready ? found[0][0] : "not ready") : problems[0], "unwell", ...problems.map(capital));
   else verdict(status.standby ? "standby" : last ? "all is well" : "waiting for readings", last ? "well" : "");
   show($("about"), [status.topic, status.ready && status.state, last && `last slot ${local(last)}`].filter(Boolean).join(" · "));
   show($("zone"), `Slots of ${status.slot}. Times are in ${status.timezone}.`);
