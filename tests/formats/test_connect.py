@@ -185,7 +185,7 @@ def test_replays_with_and_without_batches_may_follow_each_other(registry, name, 
         if several is None:
             framing(name, Readings, codec.registry, "speed.readings-value")
         else:
-            value = in_format(codec._settings, several)(json.dumps([reading] if several else reading).encode())
+            value = in_format(codec.settings, several)(json.dumps([reading] if several else reading).encode())
             assert decode(codec, value) == READ
 
 
@@ -193,9 +193,9 @@ def test_replays_with_and_without_batches_may_follow_each_other(registry, name, 
 @pytest.mark.parametrize("several", [False, True])
 def test_corrections_keep_their_mark_in_every_format(registry, name, several):
     registry.is_strict, codec = True, codecs(registry, name)
-    in_format(codec._settings, False)
+    in_format(codec.settings, False)
     correction = {"sensor_id": "a", "timestamp": NOON.isoformat(), "speed": 41.65, "replace": True}
-    value = in_format(codec._settings, several, True)(json.dumps([correction] if several else correction).encode())
+    value = in_format(codec.settings, several, True)(json.dumps([correction] if several else correction).encode())
     codec.decoder.decode(value, None, 0, 0, readings := [], [])
     assert [(one.speed, one.replaces) for one in readings] == [(41.65, True)]
 
@@ -203,7 +203,7 @@ def test_corrections_keep_their_mark_in_every_format(registry, name, several):
 def test_no_replay_goes_into_a_topic_with_a_schema_of_someone_elses(registry):
     registry.is_strict = bool(registry.add("speed.readings-value", '"string"'))
     with pytest.raises(RegistryRefusedError, match="may not follow"):
-        in_format(codecs(registry)._settings, True)
+        in_format(codecs(registry).settings, True)
 
 
 @pytest.mark.parametrize("which", [0, 1])
@@ -231,7 +231,7 @@ def test_our_own_schemas_are_read_whatever_form_the_settings_describe(registry, 
     reading |= {"replace": True} if replace else {}
     assert (
         decode(
-            codec, in_format(codec._settings, several, replace)(json.dumps([reading] if several else reading).encode())
+            codec, in_format(codec.settings, several, replace)(json.dumps([reading] if several else reading).encode())
         )
         == READ
     )

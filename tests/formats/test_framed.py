@@ -35,7 +35,9 @@ def registry():
 
 def codecs(registry, name="avro", login=None, output=None, **rules):
     sections = {"input": {"format": name, **rules}, "output": output or {}, "time": {"timezone": "Europe/Berlin"}}
-    return Codecs(Settings(registry={"url": registry.url, **(login or {})}, **sections))
+    codec = Codecs(settings := Settings(registry={"url": registry.url, **(login or {})}, **sections))
+    codec.settings = settings  # for the tests that also write
+    return codec
 
 
 def decode(codec, value, key=None):

@@ -124,7 +124,7 @@ def test_what_is_listed_can_be_loaded_again_and_stays_text_in_a_spreadsheet(tmp_
         notice("=a", "works", 1, 2, note='=HYPERLINK("x")'), notice("b", "rename", 3, new_id="@c"),
         stations={"007": BRIDGE, "=a": Station("=a", "+cmd")},
     )  # fmt: skip
-    for frame, name in ((notices_frame(given), "notices.csv"), (stations_frame(given), "list.csv")):
+    for frame, name in ((notices_frame(given), "notices.csv"), (stations_frame(given.stations), "list.csv")):
         write_table([frame], tmp_path / name)
         assert not re.search(r'(?m)(^|,)"?[=@+]', (tmp_path / name).read_text())
     assert notices_of(tmp_path / "notices.csv", ["=a", "b"]).notices == given.notices

@@ -139,7 +139,7 @@ FAULTS = {
     "an error": ((503, {}, b"down"), "refused", "answers 503 Service Unavailable"),
     "a wrong key": ((401, {}, KEY.encode()), "refused", "Check its key"),
     "a page": ((200, {}, b"<!DOCTYPE html><html><body>Maintenance"), "unreadable", "HTML page"),
-    "a text that quotes the key": ((200, {}, f"error,key\nbad,{KEY}\n{KEY}".encode()), "unreadable", ""),
+    "a text that quotes the key": ((200, {}, f"error,key\nbad,{KEY}\n{KEY}".encode()), "unreadable", "column"),
     "JSON that quotes the key": ((200, {}, json.dumps({KEY: "bad"}).encode()), "unreadable", r"\*\*\*"),
     "nothing": ((200, {}, b""), "unreadable", "is empty"),
     "no rows": ((200, {}, b"[]"), "unreadable", "no rows"),
