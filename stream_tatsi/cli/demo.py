@@ -46,7 +46,9 @@ def command(paths: tuple[Path, ...], speed: float | None, keep: bool | None, **f
             click.echo("\n" + _verdict(demo.tally, unit) + ("" if paths else " The data is simulated."))
             if sys.stdout.isatty() if keep is None else keep:
                 options.say([f"Still serving {daemon.address} until Ctrl-C."])
-                job.result()
+                while True:  # a signal that another thread took is handled only when this one wakes
+                    check_alive(job)
+                    time.sleep(0.5)
     except KeyboardInterrupt:
         options.say(["Stopped."])
 

@@ -171,7 +171,8 @@ def test_help_gives_a_commands_own_options_before_those_for_files(cli):
 def test_on_a_terminal_the_demo_stays_until_ctrl_c_and_has_everything_to_show(monkeypatch):
     monkeypatch.setenv("STREAM_TATSI_HTTP__PORT", "0")
     ours, theirs = pty.openpty()
-    with subprocess.Popen([*COMMAND, "demo", "--speed", "max"], stdout=theirs, stderr=theirs) as demo:
+    hearing = ["env", "--default-signal=INT"]  # a shell's background jobs, such as these tests, ignore Ctrl-C
+    with subprocess.Popen([*hearing, *COMMAND, "demo", "--speed", "max"], stdout=theirs, stderr=theirs) as demo:
         try:
             os.close(theirs)
             said = b""
@@ -181,6 +182,7 @@ def test_on_a_terminal_the_demo_stays_until_ctrl_c_and_has_everything_to_show(mo
         finally:
             demo.send_signal(signal.SIGINT)
     os.close(ours)
+    assert re.search(rb"Filled [1-9][\d,]+ gaps[^\n]+RMSE", said)
     assert demo.returncode == 0 and {"stuck", "silent", "works", "ignored", "never reported"} <= {
         one["status"] for one in sensors
     }
