@@ -51,7 +51,8 @@ def seed_state(city, settings, reports):
         engine.advance(slot_start(slot + 1))
     engine.forecasts.drain()
     assert engine.model.fitted.network is not None
-    DiskStore(settings.state.directory, "all").save(Encoder().encode(first_state(engine), {"sequence": 0}))
+    state = first_state() | {"engine": engine.state()}
+    DiskStore(settings.state.directory, "all").save(Encoder().encode(state, {"sequence": 0}))
 
 
 class Run:
