@@ -68,7 +68,7 @@ broker_option = click.option("--bootstrap-servers", metavar="HOST:PORT", help="T
 partition_option = click.option(
     "--partition-by",
     metavar="COLUMN",
-    help="Keep sensors with the same value in this column on one partition.",
+    help="Partition the sensors by this column.",
 )
 
 

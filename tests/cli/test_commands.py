@@ -163,7 +163,7 @@ def test_health_gives_every_sensor_a_row_with_its_status_since_when_and_the_evid
 
 def test_help_gives_a_commands_own_options_before_those_for_files(cli):
     own, _, rest = cli("run", "--help").stdout.partition("About the feed:")
-    assert all(flag in own for flag in ("--history", "--config", "--help")) and own.count("\n") < 24  # a screen
+    assert all(flag in own for flag in ("--history", "--config", "--help")) and own.count("\n") < 16
     assert rest.index("--timezone") < rest.index("For a layout") < rest.index("--sensor-column")
 
 
