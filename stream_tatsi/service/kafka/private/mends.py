@@ -7,7 +7,7 @@ from typing import Any
 from kafka import KafkaProducer
 
 _LONG_FETCH_MS = 1000
-_AT_ONCE, _LONGEST_NAP = 0.01, 0.1  # seconds
+_AT_ONCE, _MOST_IN_VAIN = 0.01, 10  # seconds; and empty answers, each of which adds that long to the nap
 
 
 def built(kind: Any, options: dict[str, Any]) -> Any:
@@ -70,9 +70,12 @@ class FetchPace:
         timeout_ms = max(timeout_ms, 1000 * (self.until - began))
         records, has_nothing_to_fetch = self._fetch(*arguments, timeout_ms=timeout_ms, **options)
         left = timeout_ms / 1000 - (took := time.monotonic() - began)
-        self._in_vain = self._in_vain + 1 if not records and took < _AT_ONCE else 0
+        if records:
+            self._in_vain = 0
+        elif left > 0:  # one slow answer may be only a busy machine
+            self._in_vain = min(self._in_vain + 1, _MOST_IN_VAIN) if took < _AT_ONCE else max(self._in_vain - 1, 0)
         if has_nothing_to_fetch and not records:
             time.sleep(max(left, 0))
         elif self._in_vain > 1:  # some brokers answer an empty fetch at once
-            time.sleep(min(self._in_vain * _AT_ONCE, _LONGEST_NAP, max(left, 0)))
+            time.sleep(min(self._in_vain * _AT_ONCE, max(left, 0)))
         return records, False
