@@ -15,6 +15,7 @@ from stream_tatsi.errors import SettingsError
 from stream_tatsi.model.forecast import leaders, sequels
 from stream_tatsi.model.network.analogs import Archive
 from stream_tatsi.model.network.profiles import SUMMARY_WIDTH, TOP
+from stream_tatsi.model.network.residuals import MISSING, STEPS
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.live import live_forecasts, run_through
 from stream_tatsi.settings import Settings, changed, each_measure
@@ -189,6 +190,20 @@ def test_the_sensor_that_a_queue_reaches_first_is_found_to_lead(feed):
     now[first] = 1, 0.8
     assert found.rows[0, 1] == first
     np.testing.assert_allclose(np.add(*found.predict(np.array([0]), now)), [[0, 1]], atol=0.15)
+
+
+def test_the_leaders_weights_agree_with_a_plain_ridge_regression(feed):
+    network, random, days, steps = outlook(feed)[1].model.fitted.network, np.random.default_rng(2), 7, (1, 3, 5, 8, 9)
+    codes = np.where(random.random((16, 48 * days)) < 0.2, MISSING, random.integers(-60, 60, (16, 48 * days)))
+    found = leaders.learn_leaders(network, codes.reshape(16, days, 48).astype(np.int8), steps, 2)
+    values = np.vstack([np.where(codes == MISSING, 0, codes) / STEPS, np.zeros(48 * days)])  # the last is nobody's
+    keep = np.exp(-0.5 / leaders.MEAN_HOURS)
+    means = np.array([np.convolve(row, (1 - keep) * keep ** np.arange(len(row)))[: len(row)] for row in values])
+    for sensor, rows in enumerate(found.rows):
+        inputs = np.stack([values[rows], means[rows]], axis=1).reshape(32, -1)
+        later = np.array([np.append(values[sensor, step:], np.zeros(step)) for step in steps])
+        products = inputs @ inputs.T + 48 * days * np.diag([1e-3] * 2 + [1.4 / days] * 30)
+        np.testing.assert_allclose(found.weights[sensor], np.linalg.solve(products, inputs @ later.T), atol=1e-4)
 
 
 @pytest.mark.parametrize("hour", [0, 12, 22.5, 23.5])

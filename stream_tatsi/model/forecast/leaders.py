@@ -12,13 +12,14 @@ from stream_tatsi.model.network.daily import Network
 from stream_tatsi.model.network.residuals import MISSING, STEPS
 from stream_tatsi.numerics.arrays import Array, Floats, Ints, State, check_indices, frozen, shaped
 from stream_tatsi.numerics.compiled import in_threads, inner, kernel, spans
+from stream_tatsi.numerics.matmul import ROWS, aligned, multiply, padded
 
 LEADERS, _CANDIDATES = 15, 64
 MEAN_HOURS = 0.3  # each sensor is heard as it is now, and as its running mean over about this long
-_OWN, _INPUTS = 2, 2 * (1 + LEADERS)
+_OWN, _INPUTS = 2, 2 * (1 + LEADERS)  # as many as `multiply` wants in a row
 _RIDGE_DAYS, _LEAST_RIDGE = 1.4, 1e-3  # the leaders' weights shrink by the first, over the days that were learned from
 _QUIET = 0.05  # added to a variance, so that a sensor that hardly moves does not seem to lead
-_AT_ONCE = 2048  # sensors
+_AT_ONCE, _STRETCH = 1024, 144  # sensors, and slots
 
 
 class Leaders(NamedTuple):
@@ -57,16 +58,8 @@ def _candidates(network: Network, rows: Ints) -> Array:
 
 
 @inner
-def _decode(codes: Array, out: Floats) -> None:
-    for k in range(len(out)):
-        out[k] = np.float32(0 if codes[k] == MISSING else codes[k]) * np.float32(1 / STEPS)
-
-
-@inner
-def _running_mean(series: Floats, keep: np.float32, out: Floats) -> None:
-    mean = np.float32(0)
-    for k in range(len(out)):
-        out[k] = mean = keep * mean + (np.float32(1) - keep) * series[k] + np.float32(1e-9)  # so never subnormal
+def _value(code: np.int8) -> np.float32:
+    return np.float32(0 if code == MISSING else code) * np.float32(1 / STEPS)
 
 
 @inner
@@ -77,42 +70,63 @@ def _mean_product(one: Floats, other: Floats) -> float:
     return float(total / len(one))
 
 
+@inner
+def _lead(codes: Array, surprise: Floats) -> float:
+    """How much of `surprise` these residuals foretell."""
+    product = square = np.float32(0)
+    for k in range(len(codes)):
+        value = _value(codes[k])
+        product, square = product + value * surprise[k], square + value * value
+    return float(product / len(codes) / np.sqrt(square / len(codes) + _QUIET))
+
+
 @kernel
-def _moments(
-    residuals: Array, candidates: Array, ahead: Ints, keep: np.float32, rows: Array, products: Array, targets: Array
-) -> None:
-    """Choose the leaders of the sensors in rows[:, 0]. Then fill in their inputs' products, and those with `ahead`."""
-    length = residuals.shape[1]
-    inputs, scores = np.empty((_INPUTS, length), np.float32), np.empty(candidates.shape[1])
-    surprise, other = np.empty(length, np.float32), np.empty(length, np.float32)
+def _choose(residuals: Array, candidates: Array, ahead: Ints, rows: Array) -> None:
+    """Fill in the leaders of the sensors in rows[:, 0]."""
+    now, surprise = np.empty(residuals.shape[1], np.float32), np.empty(residuals.shape[1], np.float32)
+    scores = np.empty(candidates.shape[1])
     for n in range(len(rows)):
-        now = inputs[0]
-        _decode(residuals[rows[n, 0]], now)
-        surprise[:] = 0  # what its own present does not foretell, over all the horizons
-        for step in ahead:
+        for k, code in enumerate(residuals[rows[n, 0]]):
+            now[k], surprise[k] = _value(code), 0
+        for step in ahead:  # the surprise is what its own present does not foretell, over all the horizons
             later = now[step:]
             lasting = np.float32(_mean_product(now, later) / (_mean_product(now, now) + _LEAST_RIDGE))
             for k in range(len(later)):
                 surprise[k] += later[k] - lasting * now[k]
-        for at in range(len(scores)):
-            scores[at] = -np.inf
-            if candidates[n, at] >= 0:
-                _decode(residuals[candidates[n, at]], other)
-                scores[at] = _mean_product(other, surprise) / np.sqrt(_mean_product(other, other) + _QUIET)
-        for place in range(1 + LEADERS):
-            if place:
-                best = scores.argmax()
-                rows[n, place] = candidates[n, best] if scores[best] > -np.inf else -1
-                scores[best] = -np.inf
-                inputs[2 * place] = 0
-                if rows[n, place] >= 0:
-                    _decode(residuals[rows[n, place]], inputs[2 * place])
-            _running_mean(inputs[2 * place], keep, inputs[2 * place + 1])
-        for a in range(_INPUTS):
-            for b in range(a + 1):
-                products[n, a, b] = products[n, b, a] = _mean_product(inputs[a], inputs[b])
-            for at in range(len(ahead)):
-                targets[n, a, at] = _mean_product(inputs[a], now[ahead[at] :])
+        for at, other in enumerate(candidates[n]):
+            scores[at] = _lead(residuals[other], surprise) if other >= 0 else -np.inf
+        for place in range(1, 1 + LEADERS):
+            best = scores.argmax()
+            rows[n, place] = candidates[n, best] if scores[best] > -np.inf else -1
+            scores[best] = -np.inf
+
+
+@kernel
+def _moments(residuals: Array, rows: Array, ahead: Ints, keep: np.float32, out: Array) -> None:
+    """Fill in out[sensor]: the mean products of its inputs with each other, and then with its own coming residuals."""
+    length, width = residuals.shape[1], padded(_INPUTS + len(ahead), ROWS)
+    # A stretch of time stays in cache. An input that is a present value is a running mean that keeps nothing.
+    inputs, both, sums = aligned(_STRETCH, _INPUTS), aligned(width, _STRETCH), aligned(width, _INPUTS)
+    keeps, last = np.zeros(_INPUTS, np.float32), np.empty(_INPUTS, np.float32)
+    keeps[1::2] = keep
+    for n in range(len(rows)):
+        sums[:], last[:] = 0, 0
+        for start in range(0, length, _STRETCH):
+            count = min(_STRETCH, length - start)
+            both[:] = 0
+            for place, row in enumerate(rows[n]):
+                for k, code in enumerate(residuals[row, start : start + count * (row >= 0)]):
+                    both[2 * place, k] = both[2 * place + 1, k] = _value(code)
+            for at, step in enumerate(ahead):
+                for k, code in enumerate(residuals[rows[n, 0], start + step : start + step + count]):
+                    both[_INPUTS + at, k] = _value(code)
+            for k in range(count):
+                for a in range(_INPUTS):  # the last term keeps a mean from being subnormal
+                    last[a] = keeps[a] * last[a] + (np.float32(1) - keeps[a]) * both[a, k] + np.float32(1e-9)
+                    inputs[k, a] = last[a]
+            multiply(inputs[:count].T, inputs, sums, True)
+            multiply(both[_INPUTS:, :count], inputs, sums[_INPUTS:], True)
+        out[n] = sums[: out.shape[1]] / length
 
 
 def learn_leaders(network: Network, residuals: Array, steps: tuple[int, ...], threads: int) -> Leaders:
@@ -127,9 +141,9 @@ def learn_leaders(network: Network, residuals: Array, steps: tuple[int, ...], th
     def learn(span: tuple[int, int]) -> tuple[Array, Array, Array]:
         own = np.arange(*span)
         rows = own.astype(np.int32)[:, None].repeat(1 + LEADERS, axis=1)
-        products, targets = np.empty((len(own), _INPUTS, _INPUTS)), np.empty((len(own), _INPUTS, len(steps)))
-        _moments(series, _candidates(network, own), ahead, keep, rows, products, targets)
-        products += np.diag(ridge)
+        _choose(series, _candidates(network, own), ahead, rows)
+        _moments(series, rows, ahead, keep, moments := np.empty((len(own), _INPUTS + len(steps), _INPUTS)))
+        products, targets = moments[:, :_INPUTS] + np.diag(ridge), moments[:, _INPUTS:].transpose(0, 2, 1)
         alone = np.linalg.solve(products[:, :_OWN, :_OWN], targets[:, :_OWN])
         return rows, alone.astype(np.float32), np.linalg.solve(products, targets).astype(np.float32)
 
