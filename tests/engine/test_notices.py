@@ -232,3 +232,17 @@ def test_frames_can_carry_the_list_and_the_notices():
     )
     with pytest.raises(ValueError, match="line 1: no sensor 'nobody' is known"):
         impute(readings, notices=notices.with_columns(sensor_id=pl.lit("nobody"), new_id=pl.lit("no one")))
+
+
+def test_a_queue_in_announced_roadworks_is_not_taken_for_another_change_of_level():
+    feed = simulate(sensors=16, days=7, slots=144, seed=5).feed(complete=True)
+    feed = scaled(feed, between(feed, one := feed.ids[2], 4 * 24), 0.6)
+    feed = scaled(feed, between(feed, one, 6 * 24 + 12, 6 * 24 + 13), 0.6)
+    engine = Engine(feed.settings)
+    engine.tell(register(notice(one, "works", 4 * 24)))
+    for part, end in feed.only(feed.times < ms(6 * 24 + 13)).stretches(10**9):
+        engine.observe(feed.readings(part))
+        while engine.is_behind(end):
+            engine.advance(end)
+    row = engine.roster.rows[one]
+    assert engine.model.levels.factors(np.array([row]), engine.open_slot) == pytest.approx(0.6, abs=0.05)

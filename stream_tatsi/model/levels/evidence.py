@@ -42,6 +42,7 @@ _DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -
 _QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -8.0, -4.0  # a fall to under 45% is more often a queue
 _FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -1.5, 0.2, 240.0
 _RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
+_WORKS_HOURS = 6.0  # of readings at the level that roadworks have brought, after which they explain no more
 _SURE, _SURE_HOURS = 1.5, 1.5  # the odds that settle a change, and how long an unexpected one must have lasted
 _REFINED_HOURS, _SETTLED_HOURS = 24.0, 14 * 24.0
 _LIFE_HOURS, _LIFE_POWER = 18.0, 0.6  # changes end as in a Pareto distribution: the older, the longer they will last
@@ -56,8 +57,14 @@ def _is_return(record: Record, level: float) -> bool:
 
 
 @inner
+def _is_announced(record: Record) -> bool:
+    """Roadworks explain one change. Once their level has held for a while, another is as likely a queue as ever."""
+    return bool(record.works_end and (record.level == record.usual or record.hours < _WORKS_HOURS))
+
+
+@inner
 def _is_expected(record: Record) -> bool:
-    return bool(record.works_end) or _is_return(record, record.usual)
+    return _is_announced(record) or _is_return(record, record.usual)
 
 
 @inner
@@ -79,7 +86,7 @@ def _take_in(record: Record, miss: float, spread: float, explained: float, hours
     )
     odds += max(_QUEUE * max(_QUEUE_FROM - record.change, 0.0), _QUEUE_AT_MOST)
     if _is_expected(record):
-        odds += _WORKS if record.works_end else _RETURN
+        odds += _WORKS if _is_announced(record) else _RETURN
     record.best_chance = max(record.best_chance, 1 / (1 + np.exp(-odds)))
     record.odds = odds if _is_expected(record) else odds + _FALSE_ALARMS * np.log(1 + record.false_alarms / _FEW_ALARMS)
 
