@@ -14,6 +14,7 @@ from stream_tatsi.numerics.matmul import COLUMNS, aligned, multiply, padded
 _SKETCH = 256  # for levels, and as much again for changes
 _CANDIDATES = 64
 _BLOCK = 2 * COLUMNS  # sensors that are compared with all others in one pass
+_RANKED = 16  # of those at a time
 
 
 @inner
@@ -43,14 +44,18 @@ def _sketch(residuals: Array, signs: Floats, first: int, last: int, norms: Float
             changes[k] /= norms[i, 1]
 
 
-def _shortlist(sketches: Floats, first: int, best: Array) -> None:
-    """The most alike sensors, for the block that begins with this one."""
+def _shortlist(sketches: Floats, blocks: range, best: Array) -> None:
+    """The most alike sensors, for these blocks. Large arrays are made once, as fresh memory costs page faults."""
     turned, alike = aligned(sketches.shape[1], _BLOCK), aligned(len(sketches), _BLOCK)
-    turned[:] = sketches[first : first + _BLOCK].T
-    multiply(sketches, turned, alike, False)
-    unlike, wanted = np.negative(alike[: len(best), : len(best) - first].T, order="C"), min(_CANDIDATES, len(best) - 1)
-    np.fill_diagonal(unlike[:, first:], np.inf)
-    best[first : first + _BLOCK, :wanted] = np.sort(unlike.argpartition(wanted)[:, :wanted])
+    unlike, wanted = np.empty((_RANKED, len(best)), np.float32), min(_CANDIDATES, len(best) - 1)
+    for block in blocks:
+        turned[:] = sketches[(start := block * _BLOCK) : start + _BLOCK].T
+        multiply(sketches, turned, alike, False)
+        for first in range(start, min(start + _BLOCK, len(best)), _RANKED):
+            some = unlike[: len(best) - first]
+            np.negative(alike[: len(best), first - start : first - start + len(some)].T, out=some)
+            np.fill_diagonal(some[:, first:], np.inf)
+            best[first : first + _RANKED, :wanted] = np.sort(some.argpartition(wanted)[:, :wanted])
 
 
 @light_kernel
@@ -85,7 +90,7 @@ def candidates(residuals: Array, seed: int, threads: int, heard: int = _SKETCH) 
     rows = spans(count, threads)
     in_threads(lambda s: _sketch(residuals, signs, *s, norms, sketches), rows, threads)
     best = np.full((count, _CANDIDATES), -1, np.int32)
-    in_threads(lambda first: _shortlist(sketches, first, best), range(0, count, _BLOCK), threads)
+    in_threads(lambda s: _shortlist(sketches, range(*s), best), spans(len(sketches) // _BLOCK, 4 * threads), threads)
     correlations = np.full((2, *best.shape), -1, np.float32)
     in_threads(lambda s: _correlate(residuals, norms, best, *s, aligned(2, length), correlations), rows, threads)
     return best, correlations
