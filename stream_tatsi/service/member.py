@@ -97,8 +97,9 @@ class Member:
 
     def _patience(self) -> float:
         """For records. They end the wait at once, so it need be short only while something else is waited for."""
-        if self._watch.topics_unchanged and any(one.busy for one in self._owned.values()):
-            return _BUSY_POLL
+        if self._watch.topics_unchanged and (busy := [one for one in self._owned.values() if one.busy]):
+            # A long refit is looked at less often, which makes the wait for it at most 2% longer.
+            return min(max(min(one.decider.refit_age for one in busy) / 50, _BUSY_POLL), _TICK)
         waits = [0 if self._has_news else one.patience for one in self._owned.values()]
         return max(min([*waits, self._longest_wait, _IDLE_POLL]), _SHORT_POLL)
 

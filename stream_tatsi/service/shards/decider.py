@@ -78,6 +78,13 @@ class Decider:
         return self._referee.patience(int(self._runtime.wall() * 1000))
 
     @property
+    def refit_age(self) -> float:
+        """In seconds, if the open slot has to wait for it. Otherwise 0."""
+        refits, (pending, since) = self._shard.engine.refits, self._refit
+        is_waiting = refits.pending is pending and refits.holds_up(self._shard.engine.open_slot or 0)
+        return self._runtime.now() - since if is_waiting else 0
+
+    @property
     def until_closing(self) -> float:
         return self._referee.until_closing()
 

@@ -38,6 +38,8 @@ log = logging.getLogger(__name__)
 
 _CELLS_A_TURN = 20_000  # a backlog is worked off in turns, so that the consumer keeps polling
 _MOST_WAITING = _MOST_LATE = 500_000  # readings: before partitions are paused, and before late ones take effect early
+# Each measure has a thread. At work together, they would pass Python's own lock to and fro at every array operation.
+_TURN = threading.Lock()
 
 
 class Outlets(NamedTuple):
@@ -140,7 +142,7 @@ class Shard:
         deliveries, taken = self._codecs.decode(records, rejections)
         self.offsets[partition] = records[taken - 1].offset + 1
         self.metrics.readings.labels(Outcome.INVALID.label).inc(sum(entry.readings for entry in rejections))
-        with self.lock:
+        with _TURN, self.lock:
             readings = self.watermark.feed(partition, deliveries)
         self._observe(partition, readings, quietly, rejections)
         return taken
@@ -181,12 +183,14 @@ class Shard:
         if (time := self._time(last_slot)) is not None:
             engine, before = self.engine, self.engine.open_slot
             cells, engine.forecasts.publishing = max(len(engine.roster), 50), not quietly
-            with self.lock:
+            with _TURN, self.lock:
                 batch = engine.advance(
                     time, _CELLS_A_TURN // cells // (1 + len(engine.forecaster.steps)) + 1, wait=False
                 )
             self._send(batch, quietly)
             if engine.open_slot != before:
+                if engine.forecaster.steps and not engine.is_behind(time):
+                    self._outbox.confirm()  # or making the forecasts would starve the thread that sends the estimates
                 self._send_forecasts()
                 self.has_newer_values, self.closings = True, self.closings + (not quietly)
 
@@ -194,7 +198,7 @@ class Shard:
         """Renew `latest`, if there is anything new."""
         engine, slot = self.engine, self.engine.model.end - 1
         if self.has_newer_values and slot >= 0 and slot < (engine.open_slot or 0):
-            with self.lock:
+            with _TURN, self.lock:
                 if not len((forecasts := self._forecasts.pick(self._forecasts.slots == slot)).rows):
                     forecasts = engine.forecasts.outlook(engine.forecaster.steps)
                 self.latest = latest_of(engine, Health(engine, wrong_clocks(self.watermark)), forecasts)
@@ -202,7 +206,7 @@ class Shard:
 
     def _send_forecasts(self) -> None:
         engine = self.engine
-        with self.lock:
+        with _TURN, self.lock:
             self._forecasts = outlook = engine.forecasts.drain()
         # A forecast has no revision to outrank another's with, so it is never issued twice.
         if len((new := outlook.pick(outlook.slots >= engine.ledger.foreign_end)).rows):
@@ -265,7 +269,7 @@ class Shard:
         for rejection in rejections:
             others[rejection.reason] += rejection.readings
         if len(usable := readings.usable):
-            with self.lock:
+            with _TURN, self.lock:
                 outcomes = self.engine.observe(usable, readings.arrivals, partition * OFFSETS + usable.offsets)
             self.metrics.count_readings(outcomes, readings.delays)
             self._note_late(partition, readings, np.flatnonzero(outcomes == Outcome.LATE))
