@@ -21,7 +21,7 @@ from tests.support.rig import until
 DAYS = 28
 FIRST = DAYS * SLOTS - SLOTS // 4  # the daemon's first slot, at 18:00
 _RUN_IN = SLOTS // 4
-PATIENCE = 900
+PATIENCE, _LULL = 900, 0.3  # seconds
 
 
 def _fill(day, city, number, slots, reports):
@@ -43,6 +43,7 @@ def seed_state(city, settings, reports):
         engine.window.roll(today := FIRST_DAY.toordinal() + number)
         _fill(engine.window.edit(today, len(ids)), city, number, min(start - number * SLOTS, SLOTS), reports)
     engine.open_slot = engine.last_heard = engine.grid.slot_of(slot_start(start))
+    engine.roster.last_heard[:] = engine.open_slot - 1
     engine.refits.start_over(engine.open_slot)
     for slot in range(start, FIRST):
         for rows, moment, speeds in detectors.rounds(city, slot, reports):
@@ -83,10 +84,14 @@ class Run:
         self.rig.send({"sensor_id": "tick", "timestamp": slot_start(slot + 1) + 60_000, "speed": 0})
         if slot <= FIRST + 3:
             return 0
-        until(lambda: self._ends.end_offsets([place])[place] > before, PATIENCE, 0.01)
-        total = until(lambda: (now := daemon.metric("estimates_total")) > before and now, PATIENCE, 0.03)
-        until(lambda: self._ends.end_offsets([place])[place] >= total, PATIENCE, 0.01)
-        return time.perf_counter() - started
+        # /metrics says how many values to expect. Asking is work for the daemon, so that waits for a lull.
+        end, arrived = before, started
+        while end == before or time.perf_counter() < arrived + _LULL or end < daemon.metric("estimates_total"):
+            assert time.perf_counter() < started + PATIENCE
+            if (now := self._ends.end_offsets([place])[place]) > end:
+                end, arrived = now, time.perf_counter()
+            time.sleep(0.005)
+        return arrived - started
 
     def close(self):
         self._ends.close()

@@ -20,9 +20,10 @@ from tests.support.rig import Rig, until
 
 def cost(rig, measures, readings):
     name = f"{rig.name}-{len(measures)}"
-    daemon = rig.start(input={"measures": measures}, kafka={"group_id": name}, state={"directory": rig.folder / name})
-    daemon.ready()
-    until(lambda: daemon.metric("readings_total") >= readings * len(measures), PATIENCE, 2)
+    # A replay of three lasts three times as long. Live, each measure is saved and scraped as often as one alone is.
+    state = {"directory": rig.folder / name, "checkpoint_every": f"{60 * len(measures)}s"}
+    daemon = rig.start(input={"measures": measures}, kafka={"group_id": name}, state=state).ready()
+    until(lambda: daemon.metric("readings_total") >= readings * len(measures), PATIENCE, 2 * len(measures))
     until(lambda: daemon.metric("waiting_readings") <= 2 * daemon.metric("sensors"), PATIENCE, 1)
     spent = sum(psutil.Process(daemon.process.pid).cpu_times()[:2]), peak_mib(daemon.process.pid)
     assert daemon.metric("estimates_total") > readings * len(measures) / 20 and daemon.stop() == 0
@@ -36,8 +37,8 @@ def main():
     options = parser.parse_args()
     city = simulate(options.sensors, options.days)
     with apache() as broker, tempfile.TemporaryDirectory() as folder, closing(Rig(broker, Path(folder))) as rig:
-        kafka, state = {"create_topics": True, "session_timeout": "45s"}, {"checkpoint_every": "60s"}
-        rig.configure(time={"slot": "5m"}, input={"measures": NAMES}, kafka=kafka, state=state)
+        kafka = {"create_topics": True, "session_timeout": "45s"}
+        rig.configure(time={"slot": "5m"}, input={"measures": NAMES}, kafka=kafka)
         exercise(rig.settings)
         readings = rig.replay(Feed.stacked([city.feed(one) for one in each_measure(rig.settings).values()]), batch=500)
         one, three = (cost(rig, measures, readings // 3) for measures in (NAMES[:1], NAMES))
