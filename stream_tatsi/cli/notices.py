@@ -69,7 +69,7 @@ def add(sensor: str, action: str, start: str, allow_unknown: bool, **flags: Any)
         key: flags[key] for key in ("until", "new_id", "note")
     }
     row = "The notice", {key: cell.strip() for key, cell in cells.items()}
-    _give(editor, notices_in([row], settings), allow_unknown)
+    _give(editor, notices_in([row], editor.on_its_clock(settings)), allow_unknown)
 
 
 @command.command()
@@ -83,7 +83,9 @@ def load(path: Path, only: bool, allow_unknown: bool, **flags: Any) -> None:
     settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import read_notices
 
-    _give(editor, read_notices(path, settings, editor.remarks, settings.files), allow_unknown, only)
+    _give(
+        editor, read_notices(path, editor.on_its_clock(settings), editor.remarks, settings.files), allow_unknown, only
+    )
 
 
 @command.command("list")
@@ -109,7 +111,7 @@ def remove(sensor: str, action: str | None, start: str | None, several: bool, **
     from stream_tatsi.formats.files.register import moment_in
 
     try:
-        moment = None if start is None else moment_in(start.strip(), "--from", settings)
+        moment = None if start is None else moment_in(start.strip(), "--from", editor.on_its_clock(settings))
     except ValueError as error:
         raise InputError(f"{error}.") from None
 

@@ -13,7 +13,7 @@ from stream_tatsi.service.kafka.interface import Kafka
 from stream_tatsi.service.register.log import Change, ChangeLog, read_changes, send
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.service.upkeep.stores import journals_of, opened
-from stream_tatsi.settings import Settings
+from stream_tatsi.settings import Settings, changed
 
 _TAKEN_UP_WITHIN = 30.0  # seconds
 
@@ -31,6 +31,16 @@ class Editor:
             return register
         with opened(self._settings, self._kafka, self._runtime) as stores:
             return stores.register()
+
+    def on_its_clock(self, settings: Settings) -> Settings:
+        """For reading times. The daemon may have been given its zone by a flag or a preset, which these lack."""
+        if "timezone" not in settings.time.model_fields_set:
+            with opened(self._settings, self._kafka, self._runtime) as stores:
+                zones = [copy.engine["identity"]["time.timezone"] for copy in stores.newest().values() if copy.engine]
+            if zones and zones[0] != settings.time.timezone:
+                self.remarks.append(f"Times without an offset are in {zones[0]}, the daemon's zone.")
+                return changed(settings, time={"timezone": zones[0]})
+        return settings
 
     def change(self, edit: Callable[[Register], Register]) -> Change:
         """`edit` is given the register as it is, and may refuse. Returns what has changed."""
