@@ -88,7 +88,7 @@ class Forecaster:
         new = Awaited(
             cells.reshape(-1, 3), np.hstack([values.reshape(-1, 3), beside]), packed(cases.examples), cases.guesses
         )
-        self._awaited = Awaited._make(map(np.concatenate, zip(self._awaited, new, strict=True)))
+        self._awaited = Awaited._make(np.concatenate([old, new[at]]) for at, old in enumerate(self._awaited))
         return values if count == len(rows) or not publishing else self.forecast(rows, self.steps)
 
     def forecast(self, rows: Ints, steps: tuple[int, ...]) -> Floats:
