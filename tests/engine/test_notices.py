@@ -13,7 +13,7 @@ from stream_tatsi.engine.views.health import Health, SensorStatus
 from stream_tatsi.formats.files.writer import as_frame, readings_frame
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.final import final_values
-from stream_tatsi.offline.live import live_values
+from stream_tatsi.offline.live import live_values, run_through
 from stream_tatsi.settings import Settings, changed
 from tests.engine.test_sameness import reloaded
 from tests.support.notices import between, ms, notice, register, renamed, scaled
@@ -239,10 +239,7 @@ def test_a_queue_in_announced_roadworks_is_not_taken_for_another_change_of_level
     feed = scaled(feed, between(feed, one := feed.ids[2], 4 * 24), 0.6)
     feed = scaled(feed, between(feed, one, 6 * 24 + 12, 6 * 24 + 13), 0.6)
     engine = Engine(feed.settings)
-    engine.tell(register(notice(one, "works", 4 * 24)))
-    for part, end in feed.only(feed.times < ms(6 * 24 + 13)).stretches(10**9):
-        engine.observe(feed.readings(part))
-        while engine.is_behind(end):
-            engine.advance(end)
+    feed = replace(feed.only(feed.times < ms(6 * 24 + 13)), register=register(notice(one, "works", 4 * 24)))
+    list(run_through(engine, feed, lambda share: None))
     row = engine.roster.rows[one]
     assert engine.model.levels.factors(np.array([row]), engine.open_slot) == pytest.approx(0.6, abs=0.05)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from functools import cached_property
 
 from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.errors import InputError
@@ -12,7 +13,7 @@ from stream_tatsi.service.kafka import topics
 from stream_tatsi.service.kafka.interface import Kafka
 from stream_tatsi.service.register.log import Change, ChangeLog, read_changes, send
 from stream_tatsi.service.runtime import Runtime
-from stream_tatsi.service.upkeep.stores import journals_of, opened
+from stream_tatsi.service.upkeep.stores import Stores, journals_of, opened
 from stream_tatsi.settings import Settings, changed
 
 _TAKEN_UP_WITHIN = 30.0  # seconds
@@ -32,11 +33,20 @@ class Editor:
         with opened(self._settings, self._kafka, self._runtime) as stores:
             return stores.register()
 
+    @cached_property
+    def _stores(self) -> Stores:
+        return self._outlined(self._settings)
+
+    def _outlined(self, measure: Settings) -> Stores:
+        with opened(measure, self._kafka, self._runtime) as stores:
+            stores.newest()  # reads their outlines, which outlast the connection
+            return stores
+
     def on_its_clock(self, settings: Settings) -> Settings:
         """For reading times. The daemon may have been given its zone by a flag or a preset, which these lack."""
         if "timezone" not in settings.time.model_fields_set:
-            with opened(self._settings, self._kafka, self._runtime) as stores:
-                zones = [copy.engine["identity"]["time.timezone"] for copy in stores.newest().values() if copy.engine]
+            copies = self._stores.newest().values()
+            zones = [copy.engine["identity"]["time.timezone"] for copy in copies if copy.engine]
             if zones and zones[0] != settings.time.timezone:
                 self.remarks.append(f"Times without an offset are in {zones[0]}, the daemon's zone.")
                 return changed(settings, time={"timezone": zones[0]})
@@ -73,11 +83,10 @@ class Editor:
         settings, heard = self._settings, set[str]()
         if not unknown_in(register, placed, heard):
             return []
-        for one in self._measures:
-            with opened(one, self._kafka, self._runtime) as stores:
-                heard.update(*(copy.sensors for copy in stores.newest().values()))
-        if unknown_in(register, placed, heard) and stores.input is not None:
-            decoder, partitions = Codecs(settings).decoder, stores.input.partitions
+        for stores in [self._stores, *map(self._outlined, self._measures[1:])]:
+            heard.update(*(copy.sensors for copy in stores.newest().values()))
+        if unknown_in(register, placed, heard) and (topic := self._stores.input) is not None:
+            decoder, partitions = Codecs(settings).decoder, topic.partitions
             sample = inspection.latest_messages(self._kafka, settings, decoder, partitions, 10)
             for readings in inspection.recent_readings(self._kafka, settings, decoder, partitions, sample):
                 heard.update(reading.sensor for reading in readings)
