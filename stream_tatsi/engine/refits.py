@@ -67,9 +67,9 @@ class Refits:
 
     def __init__(
         self, settings: Settings, grid: SlotGrid, window: Window, model: LiveModel, forecaster: Forecaster,
-        launch: Launch, edits: Callable[[], list[Edit]],
+        launch: Launch, edits: Callable[[], list[Edit]], related: bool = True,
     ) -> None:  # fmt: skip
-        self._edits, self._forecaster = edits, forecaster
+        self._edits, self._forecaster, self._related = edits, forecaster, related
         self._settings, self._grid, self._window, self._model, self.launch = settings, grid, window, model, launch
         self._every = settings.time.slots_in(settings.model.refit_every)
         self.allowance = max(settings.time.slots_in(settings.model.refit_allowance), 1)
@@ -179,7 +179,7 @@ class Refits:
                 started, (fitted, foresight), plan = time.perf_counter(), earlier, pending.plan
                 tensor = WindowTensor(self._grid, pending.days, pending.sensors, pending.edits)
                 if len(tensor.days):
-                    fitted = refit(fitted, tensor, tensor.days, plan, settings.model, settings.measure)
+                    fitted = refit(fitted, tensor, tensor.days, plan, settings.model, settings.measure, self._related)
                     if settings.forecast.ahead:
                         foresight = foresight.refitted(pending.forecasts, fitted, tensor, tensor.days, plan, settings)
                 pending.result.set_result((fitted, foresight, time.perf_counter() - started))

@@ -89,9 +89,10 @@ class RefitPlan:
 
 
 def refit(
-    model: Fitted, history: History, days: Ints, plan: RefitPlan, settings: ModelSettings, measure: Measure
-) -> Fitted:
-    """The next model. The same arguments always give the same result."""
+    model: Fitted, history: History, days: Ints, plan: RefitPlan, settings: ModelSettings, measure: Measure,
+    related: bool = True,
+) -> Fitted:  # fmt: skip
+    """The next model. The same arguments always give the same result. `related` is as for `learn_network`."""
     threads, seed = thread_count(settings.threads), [settings.seed, plan.slot]
 
     def learn_the_roads() -> dict[str, Any]:
@@ -105,7 +106,7 @@ def refit(
         if not plan.renew_network:
             return {"factors": factors}
         targets, matrices = np.array([plan.today, plan.today + 1]), [factors.sensor, factors.day, factors.slot]
-        network = learn_network(history, days, matrices, targets, measure, settings.seed, threads)
+        network = learn_network(history, days, matrices, targets, measure, settings.seed, threads, related=related)
         return {"factors": factors, "network": network}
 
     def train_the_correctors() -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A back-test's verdict, its ranges, and its page."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -62,6 +63,13 @@ def test_tatsi_followed_beside_the_whole_model_is_what_it_publishes_by_itself(fe
     assert missing.sum() > 100
     np.testing.assert_array_equal(engine.alone[missing], plain[missing])
     np.testing.assert_array_equal(whole, table.gather(live_values(feed)))
+
+    half = table.speeds.shape[1] // 2
+    sparing = PairedEngine(for_back_test(feed.settings, readings=True), table, half, operator.call)
+    fewer = table.gather(live_values(feed, engine=sparing))
+    np.testing.assert_array_equal(fewer[..., half:], whole[..., half:])
+    np.testing.assert_array_equal(sparing.alone[:, half:], engine.alone[:, half:])
+    assert np.isnan(fewer[0, :, :half][missing[:, :half]]).all() and missing[:, :half].any()
 
 
 @pytest.mark.slow

@@ -102,9 +102,9 @@ def residuals_of(history: History, days: Ints, factors: list[Floats], measure: M
 
 def learn_network(
     history: History, days: Ints, factors: list[Floats], targets: Ints, measure: Measure, seed: int, threads: int,
-    unseen: Bools | None = None,
+    unseen: Bools | None = None, related: bool = True,
 ) -> Network:  # fmt: skip
-    """Neighbours are learned without the `unseen` days."""
+    """Neighbours are learned without the `unseen` days. One that is not `related` has none, and cannot be consulted."""
     sensors, _, slots = history.shape
     sources = _sources(days, factors, targets, unseen)
     stride, summary = _archive_stride(slots), np.empty((sensors, profiles.SUMMARY_WIDTH), np.float32)
@@ -122,6 +122,10 @@ def learn_network(
         in_threads(work, blocks(history, threads), threads)
         return archive, residuals
 
+    likeness = sources.weights[len(days) :] ** np.float32(0.4)  # analogs need more days than a mean does
+    if not related:
+        nobody = Kriging(np.zeros((sensors, 0), np.int32), strength := np.zeros((sensors, 0), np.float32))
+        return Network(targets, base, scale, summary, describe(True, False)[0], likeness, strength, nobody, nobody)
     # A large network's profiles are filled in by a second pass, so that they and the residuals never share memory.
     is_large = sensors * len(days) * slots > _LARGE
     archive, residuals = describe(not is_large, True)
@@ -131,7 +135,6 @@ def learn_network(
     del residuals
     if is_large:
         archive = describe(True, False)[0]
-    likeness = sources.weights[len(days) :] ** np.float32(0.4)  # analogs need more days than a mean does
     return Network(targets, base, scale, summary, archive, likeness, *relations)
 
 

@@ -1,5 +1,6 @@
 """Hide known speeds, and score the product beside simple methods on the second half of the data."""
 
+import operator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
+from stream_tatsi.engine.refits import in_thread
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.summary import Summary
@@ -55,7 +57,11 @@ def _ours(table: SpeedTable, rest: Feed, final: bool) -> tuple[Floats, Floats]:
     if final:
         plain = replace(rest, summary=Summary(), settings=changed(rest.settings, model={"correction": False}))
         return table.gather(final_values(rest)), table.gather(final_values(plain))[0]
-    engine = PairedEngine(for_back_test(rest.settings, readings=True), table)
+    # An example may begin more than a day before the scored half.
+    unwanted = table.speeds.shape[1] // 2 - 2 * rest.grid.per_day
+    # On one core, a refit's own thread would only be in the way.
+    launch = in_thread if thread_count(rest.settings.model.threads) > 1 else operator.call
+    engine = PairedEngine(for_back_test(rest.settings, readings=True), table, unwanted, launch)
     values = table.gather(live_values(rest, engine=engine))
     return values, np.where(np.isnan(engine.alone), values[0], engine.alone)
 
