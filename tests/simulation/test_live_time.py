@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from stream_tatsi.engine.forecasting import Forecasting
 from stream_tatsi.engine.output.ledger import REVISION_STEP
 from stream_tatsi.formats.files.reader import read_feed
 from tests.simulation.test_disorder import DAY, HOUR, YEAR, feed, readings_in_window, speed
@@ -204,3 +205,22 @@ def test_time_spent_away_during_a_silence_is_made_up_and_the_feeds_return_is_log
         assert slots_behind(world, machine) <= 1 and "the feed is silent" in world.log
         live(world, 3, "sent")
         assert world.log.count("the feed is back") == 1 and world.broken_promises(now(world) - 3 * SLOT) == []
+
+
+def test_a_slots_estimates_are_on_the_broker_before_its_forecasts_are_made(monkeypatch):
+    with World(forecast={"ahead": ["5m"]}, **LIVE) as world:
+        drain, on_broker = Forecasting.drain, []
+
+        def noting(forecasting):
+            on_broker.append(len(world.messages()))
+            return drain(forecasting)
+
+        monkeypatch.setattr(Forecasting, "drain", noting)
+        world.machine().start()
+        live(world, 3)
+        for _ in range(6):  # one sensor falls silent, so each slot has one estimate
+            world.run(SLOT)
+            send(world, int(now(world)), int(now(world)) + 1, "copied", range(1, SENSORS))
+        world.run(SLOT / 2)
+        estimates = len(world.messages())
+        assert estimates >= 4 and on_broker[-estimates:] == list(range(1, estimates + 1))
