@@ -26,7 +26,7 @@ def value_problems(values: Array, counts: Array | None, settings: Settings) -> d
     marks = np.array([number for text in missing_values(rules) if (number := number_in(text)) is not None], np.float32)
     too_high = f"{TOO_FAST if measure.name == SPEED else TOO_HIGH} {measure.highest:g} {measure.unit}"
     return {
-        f"with no reading: {none}, or one that the source marks as faulty": outcomes == Outcome.NO_READING,
+        f"with {none}, which means no reading, or marked as faulty by the source": outcomes == Outcome.NO_READING,
         "with one of the values that mean no reading": np.isin(values, marks),
         too_high + f" in a slot (input.max_{measure.name})" * (measure.highest != measure.highest_rate): outcomes
         == Outcome.IMPLAUSIBLE,
