@@ -22,8 +22,8 @@ SCORED_SETS = ["nyc_28d", "guangzhou_7d", "guangzhou_15d"]
 
 
 def locate(name):
-    """A path, or the name of an .npz under TRAFFIC_DATA."""
-    path = Path(name) if Path(name).exists() else DATA / f"{name}.npz"
+    """A path, or the name of a file under TRAFFIC_DATA. With no suffix it is an .npz."""
+    path = Path(name) if Path(name).exists() else DATA / (name if Path(name).suffix else f"{name}.npz")
     if not path.exists():
         raise SystemExit(f"{path} is missing. Give a file, or set TRAFFIC_DATA; docs/data.md has the sources.")
     return path
