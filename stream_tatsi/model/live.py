@@ -16,12 +16,12 @@ from stream_tatsi.model.correction.recent import RecentSlots
 from stream_tatsi.model.correction.scores import GAPS, Scores
 from stream_tatsi.model.levels import evidence
 from stream_tatsi.model.levels.history import Levels
-from stream_tatsi.model.network import context
+from stream_tatsi.model.network import context, profiles
 from stream_tatsi.model.network.lookalikes import Lookalikes, established
 from stream_tatsi.model.network.slot_factor import Components
 from stream_tatsi.model.refit import Fitted
 from stream_tatsi.model.roads import Roads
-from stream_tatsi.numerics.arrays import NEVER, Bools, Floats, Ints, State, shaped
+from stream_tatsi.numerics.arrays import NEVER, Bools, Floats, Ints, State, resized, shaped
 from stream_tatsi.settings import Settings
 from stream_tatsi.settings.types import DAY_SECONDS
 
@@ -137,8 +137,10 @@ class LiveModel:
         """What the other sensors say about each, in the next slot, if it has these speeds."""
         (hours, ten, *_), moment = self.scales, self._moment(day, position)
         speeds = speeds / self.levels.factors(slice(None), slot)
-        view = SlotView(slot, speeds, *context.describe(speeds, moment, hours, ten, self._memory))
-        self._lookalikes.lend(speeds, moment, view.contexts)
+        tops = np.zeros(0, np.float32) if moment.network is None else moment.network.summary[:, profiles.TOP]
+        told = self.levels.for_neighbours(slice(None), slot, speeds, resized(tops, len(speeds), 0))
+        view = SlotView(slot, speeds, *context.describe(told, moment, hours, ten, self._memory))
+        self._lookalikes.lend(told, moment, view.contexts)
         return view
 
     def predict(self, view: SlotView, rows: Ints) -> Cells:
@@ -234,7 +236,8 @@ class LiveModel:
         """To readings from before `now`, each of which is its sensor's newest."""
         contexts = np.ascontiguousarray(self.recent.cells(seen.rows, seen.slots)[:, : context.WIDTH])
         context.describe_unknown(self.recent.has(seen.rows, seen.slots), seen.speeds, self.scales.ten, contexts)
-        context.remember_late(seen.rows, now - 1 - seen.slots, seen.speeds, contexts, self.scales.hours, self._memory)
+        told = self.levels.for_neighbours(*seen, contexts[:, context.TOP])
+        context.remember_late(seen.rows, now - 1 - seen.slots, told, contexts, self.scales.hours, self._memory)
         pretended.move_ends(self._ends, seen, contexts, self.scales, self._seed)
 
     def _welcome(self, rows: Ints, slot: int) -> None:

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from stream_tatsi.engine.core import Engine
 from stream_tatsi.offline.baselines import last_value
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.final import final_values
-from stream_tatsi.offline.live import live_values
+from stream_tatsi.offline.live import live_values, run_through
 from stream_tatsi.offline.table import SpeedTable
-from tests.support.notices import register, scaled
+from tests.support.notices import between, ms, register, scaled
 
 pytestmark = pytest.mark.slow
 
@@ -79,3 +80,24 @@ def test_a_listed_station_that_never_reports_is_estimated_from_its_road_with_an_
     nearest = np.where(nearest == rows[:, None], nearest + np.where(nearest % 8, -1, 1), nearest)
     rival = np.sqrt(np.mean((TABLE.speeds[nearest].mean(axis=1) - TABLE.speeds[rows])[scored[rows]] ** 2))
     assert error < 1.02 * rival and 0.82 < covered < 0.97
+
+
+@pytest.mark.parametrize("hours", [4, 9])
+def test_a_standing_queue_that_clears_does_not_spoil_its_neighbours_estimates(hours):
+    """Taken for a level, it would make readings at eight times the usual speed as it clears."""
+    start = 7 * 24 + 10
+    queue = np.where(SOME, np.interp(HOURS, start + np.array([0, 0.2, hours, hours + 1]), [1, 0.12, 0.12, 1]), 1)
+    hidden = np.random.default_rng(1).random(TABLE.speeds.shape) < 0.3
+    others = hidden & ~SOME & during(start, start + 14).any(axis=0)
+    # The neighbours are not in the queue, which a real one's would be, so some loss remains.
+    assert scores(hidden, others, queue)[0] < 1.6 * scores(hidden, others)[0]
+
+
+@pytest.mark.parametrize(("hours", "level"), [(4, 1), (9, 0.2)])
+def test_a_fall_to_a_crawl_is_taken_for_a_queue_until_it_has_outlasted_most(hours, level):
+    feed = simulate(sensors=16, days=7, slots=144, seed=5).feed(complete=True)
+    feed = scaled(feed, between(feed, one := feed.ids[2], 6 * 24 + 10), 0.2)
+    engine = Engine(feed.settings)
+    list(run_through(engine, feed.only(feed.times < ms(6 * 24 + 10 + hours)), lambda share: None))
+    row = engine.roster.rows[one]
+    assert engine.model.levels.factors(np.array([row]), engine.open_slot) == pytest.approx(level, abs=0.05)

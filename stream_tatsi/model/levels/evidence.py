@@ -44,6 +44,7 @@ _FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -1.5, 0.2, 240.0
 _RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
 _WORKS_HOURS = 6.0  # of readings at the level that roadworks have brought, after which they explain no more
 _SURE, _SURE_HOURS = 1.5, 1.5  # the odds that settle a change, and how long an unexpected one must have lasted
+_CRAWL_HOURS = 6.0  # instead, if it is as deep as a queue, which can stand very steadily
 _REFINED_HOURS, _SETTLED_HOURS = 24.0, 14 * 24.0
 _LIFE_HOURS, _LIFE_POWER = 18.0, 0.6  # changes end as in a Pareto distribution: the older, the longer they will last
 _QUEUE_HOURS = 12.0  # longer than nearly any lasts
@@ -139,7 +140,8 @@ def settled(records: Array, levels: Array) -> None:
     """The new level of each sensor whose candidate is no longer in doubt, and NaN for the others."""
     for i in range(len(records)):
         record, levels[i] = records[i], np.nan
-        if record.support and record.odds >= _SURE and (record.change_hours >= _SURE_HOURS or _is_expected(record)):
+        hours = _CRAWL_HOURS if record.level + record.change - record.usual < _QUEUE_FROM else _SURE_HOURS
+        if record.support and record.odds >= _SURE and (record.change_hours >= hours or _is_expected(record)):
             levels[i] = min(max(record.level + record.change, -_WIDEST_LEVEL), _WIDEST_LEVEL)
             if _is_return(record, record.usual):
                 levels[i] = record.usual

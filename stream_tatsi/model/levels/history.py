@@ -8,6 +8,7 @@ from stream_tatsi.numerics.arrays import NEVER, Array, Bools, Floats, Ints, Stat
 
 _SPELL = np.dtype([("row", "i8"), ("first", "i8"), ("end", "i8"), ("level", "f8")])
 _PASSING_HOURS = 12.0
+_FASTEST = np.float32(1.3)  # times a sensor's free-flow speed
 _SHIFT, _SHIFT_HOURS, _LIKELY = 0.25, 4.0, -0.5  # for a sensor's status: about a fifth down; and odds
 
 
@@ -29,6 +30,10 @@ class Levels:
     def factors(self, rows: Ints | slice, slots: Ints | int) -> Floats:
         """What these recent cells' speeds are to be divided by."""
         return factors_in(self.records, rows, slots)
+
+    def for_neighbours(self, rows: Ints | slice, slots: Ints | int, speeds: Floats, tops: Floats) -> Floats:
+        """Speeds over their levels, less what is only a low level that has ended unnoticed so far."""
+        return np.asarray(np.minimum(speeds, np.maximum(speeds * self.factors(rows, slots), _FASTEST * tops)))
 
     def spells(self) -> list[tuple[int, int, int, float]]:
         """For every stretch whose factor is not 1: the row, its first slot and its end, and the factor."""
