@@ -49,6 +49,7 @@ def main():
     city, runs = simulate(options.sensors, -(-options.hours // 24)), []
     other = checked_out(options.beside) if options.beside else nullcontext()
     with apache() as broker, rig_on(broker, partitions=1) as rig, other as earlier:
+        del rig.sections["kafka"]["forecast_topic"]  # unused here, and an earlier commit may not know it
         readings, _ = detectors.send(rig, detectors.messages(city, range(12 * options.hours)))
         for run in range(options.runs):
             daemons = [

@@ -24,6 +24,7 @@ def cpu_seconds(daemon):
 def measure(broker, tree, sensors, seconds):
     """Each sensor reports once a slot, at its own moment, but for a tenth of the time."""
     with rig_on(broker, partitions=3) as rig:
+        del rig.sections["kafka"]["forecast_topic"]  # unused here, and an earlier commit may not know it
         sections = {"time": {"slot": f"{_SLOT}s", "grace": f"{_GRACE}s"}, "kafka": {"session_timeout": "10s"}}
         states = ({"directory": rig.folder / name, "checkpoint_every": "60s"} for name in "ab")
         daemons = [rig.start(options={"cwd": tree}, state=state, **sections).ready() for state in states]
