@@ -21,6 +21,7 @@ try:
     broker.wait(10)
 except subprocess.TimeoutExpired:
     broker.kill()
+    broker.wait()
 """
 
 
@@ -47,10 +48,14 @@ def embedded_broker(folder: Path, port: int | None = None) -> Iterator[str]:
     options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port), "--data-dir", str(folder)]
     command = [sys.executable, "-I", "-c", _KEEPER, str(binary), "start", *options]
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True):
+    keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True)
+    try:
         deadline = time.monotonic() + 20
         while not is_listening(port):
             if time.monotonic() > deadline:
                 raise BrokerError("The embedded broker did not start. It runs on Linux and macOS.")
             time.sleep(0.05)
         yield f"127.0.0.1:{port}"
+    finally:
+        # After Ctrl-C, `with` would not wait, and the broker would still be writing as its folder is removed.
+        keeper.communicate()
