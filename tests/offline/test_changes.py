@@ -93,6 +93,13 @@ def test_a_standing_queue_that_clears_does_not_spoil_its_neighbours_estimates(ho
     assert scores(hidden, others, queue)[0] < 1.6 * scores(hidden, others)[0]
 
 
+def test_a_sensor_that_goes_out_in_a_standstill_is_not_held_there():
+    start, wander = 7 * 24 + 10, np.random.default_rng(1).lognormal(0, 0.15, TABLE.speeds.shape)
+    outage, cleared = during(start + 2, start + 6), during(start + 4, start + 6)
+    standstill = np.where(during(start, start + 2), 0.08 * wander, 1)
+    assert scores(outage, cleared, standstill)[0] < 1.5 * scores(outage, cleared)[0]
+
+
 @pytest.mark.parametrize(("hours", "level"), [(4, 1), (9, 0.2)])
 def test_a_fall_to_a_crawl_is_taken_for_a_queue_until_it_has_outlasted_most(hours, level):
     feed = simulate(sensors=16, days=7, slots=144, seed=5).feed(complete=True)

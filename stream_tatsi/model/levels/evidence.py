@@ -1,7 +1,9 @@
 """Whether a sensor's level has changed, and what to estimate while that is in doubt.
 
 A miss is the logarithm of a reading over what other sensors and the typical day suggest. A run of like misses is a
-candidate change. Its odds come from a logistic regression of added changes against the runs in real feeds.
+candidate change. Its odds come from a logistic regression of added changes against the runs in real feeds. The two
+signs of a queue, its depth and slow neighbours, weigh more than they did there: they were set by the error of estimates
+from every slot of those feeds, since a queue that is taken for a change costs far more than other false alarms.
 """
 
 import numpy as np
@@ -38,8 +40,8 @@ _LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
 _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
 # The terms of the odds. The first three weigh logarithms: of its hours, and of its size and scatter over the spread.
-_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -7.6, -5.5
-_QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -8.0, -4.0  # a fall to under 45% is more often a queue
+_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -12.0, -5.5
+_QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -8.0, -8.0  # a fall to under 45% is more often a queue
 _FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -1.5, 0.2, 240.0
 _RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
 _WORKS_HOURS = 6.0  # of readings at the level that roadworks have brought, after which they explain no more
@@ -85,7 +87,8 @@ def _take_in(record: Record, miss: float, spread: float, explained: float, hours
     odds += (
         _SCATTER * np.log(max(scatter, 0.01) / record.spread) + _SUDDEN * record.sudden + _EXPLAINED * record.explained
     )
-    odds += max(_QUEUE * max(_QUEUE_FROM - record.change, 0.0), _QUEUE_AT_MOST)
+    queue = _QUEUE * max(_QUEUE_FROM - record.change, 0.0)
+    odds += queue if record.change_hours < _CRAWL_HOURS else max(queue, _QUEUE_AT_MOST)
     if _is_expected(record):
         odds += _WORKS if _is_announced(record) else _RETURN
     record.best_chance = max(record.best_chance, 1 / (1 + np.exp(-odds)))
