@@ -1,9 +1,9 @@
 """Whether a sensor's level has changed, and what to estimate while that is in doubt.
 
 A miss is the logarithm of a reading over what other sensors and the typical day suggest. A run of like misses is a
-candidate change. Its odds come from a logistic regression of added changes against the runs in real feeds. The two
-signs of a queue, its depth and slow neighbours, weigh more than they did there: they were set by the error of estimates
-from every slot of those feeds, since a queue that is taken for a change costs far more than other false alarms.
+candidate change. Its odds come from a logistic regression of added changes against the runs in real feeds. The depth of
+a queue weighs more than it did there: that was set by the error of estimates from every slot of those feeds, since a
+queue that is taken for a change costs far more than other false alarms.
 """
 
 import numpy as np
@@ -40,7 +40,7 @@ _LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
 _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
 # The terms of the odds. The first three weigh logarithms: of its hours, and of its size and scatter over the spread.
-_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -12.0, -5.5
+_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -7.6, -5.5
 _QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -8.0, -8.0  # a fall to under 45% is more often a queue
 _FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -1.5, 0.2, 240.0
 _RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
