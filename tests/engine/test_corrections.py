@@ -111,6 +111,8 @@ def test_a_cell_ends_as_its_last_correction_whatever_else_comes_and_whenever(eve
     [
         ({}, reading("a", 0) | {"replace": True}, [True]),
         ({}, reading("a", 0) | {"replace": False}, [False]),
+        *(({}, reading("a", 0) | {"replace": yes}, [True]) for yes in ("t", "Yes", "y", " TRUE", 1.0)),
+        *(({}, reading("a", 0) | {"replace": no}, [False]) for no in ("f", "No", "", 0, None, "old-id")),
         ({}, {"sensor_id": "a", "timestamp": 1e9, "replace": True, "lanes": [{"speed": 5}, {"speed": 6}]}, [True] * 2),
         ({"readings_field": "all"}, {"replace": "true", "all": [reading("a", 0), reading("b", 0)]}, [True] * 2),
     ],

@@ -36,6 +36,8 @@ SITES = {
     "classes after each speed": ([speed(100), OTHER, flow(500), flow(100), speed(70), OTHER, flow(0), flow(300)], 90),
     "classes before each speed": ([flow(500), flow(100), speed(100), flow(300), speed(70)], 90),
     "an error beside a plausible value": ([speed(48, 8, "false"), speed(110, 6, "true"), speed(110, 6, "1")], 48),
+    "an error in another spelling": ([speed(48, 8, "FALSE"), speed(110, 6, "True"), speed(110, 6, " yes ")], 48),
+    "an error in place of a value": ([speed(48), speed("", error="1").replace("<speed></speed>", "")], 48),
     "a dead lane": ([speed(48), flow(60), speed(255, error="true"), flow(0, "true")], 48),
     "a faulty flow beside a sound speed": ([speed(100, 10), flow(600), speed(70, 5), flow(9000, "true")], 90),
     "a speed without vehicles": ([speed(48), flow(60), speed(120), flow(0), speed(120, 0), flow(60)], 48),

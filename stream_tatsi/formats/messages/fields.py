@@ -28,7 +28,7 @@ def paths_of(measure: str, rules: InputSettings, is_own: bool = False) -> list[s
 
 def is_yes(value: Any) -> bool:
     """Databases and spreadsheets have their own ways of writing true."""
-    return value in (1, "1", "true", "True", "TRUE")
+    return value.strip().lower() in ("1", "true", "t", "yes", "y") if isinstance(value, str) else bool(value == 1)
 
 
 class Item(NamedTuple):

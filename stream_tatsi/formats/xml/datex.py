@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from stream_tatsi.errors import InputError
+from stream_tatsi.formats.conditions import OFF
 from stream_tatsi.formats.xml import sites
 from stream_tatsi.formats.xml.parser import Document, Element, local_name
 from stream_tatsi.formats.xml.sites import ALL_LANES, Channel, Channels, SiteTable
@@ -41,13 +42,12 @@ def _number(text: str | None) -> float:
 
 def _measured(element: Element) -> float:
     if (size := len(element)) < 2:  # as nearly always. Version 1 has the number in the element itself
-        return _number((element[0] if size else element).text)
+        only = element[0] if size else element
+        return math.nan if only.tag.endswith("dataError") else _number(only.text)
     parts = {local_name(part.tag): (part.text or "").strip() for part in element}
-    return (
-        math.nan
-        if parts.get("dataError") in ("true", "1")
-        else _number(next((parts[name] for name in _NUMBERS if name in parts), None))
-    )
+    if parts.get("dataError", "").lower() not in OFF:
+        return math.nan
+    return _number(next((parts[name] for name in _NUMBERS if name in parts), None))
 
 
 def _time(element: Element) -> str:
