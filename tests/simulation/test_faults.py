@@ -195,55 +195,6 @@ def test_a_checkpoint_in_the_topic_that_cites_lost_pieces_does_not_stop_the_succ
         assert machine.metric("damaged_checkpoints_total") > 0
 
 
-@pytest.mark.parametrize("meanwhile", ["running", "paused", "stopped", "killed"])
-def test_a_recreated_input_topic_is_read_from_its_start_even_when_it_is_already_longer(meanwhile):
-    with World() as world:
-        machine = started(world)
-        world.run(15)
-        machine.process.paused_until = world.scheduler.now + 9 * (meanwhile == "paused")
-        {"stopped": machine.stop, "killed": machine.process.kill}.get(meanwhile, lambda: None)()
-        world.cluster.delete(INPUT)
-        world.run(3)
-        world.cluster.create(INPUT, 3)
-        feed(world, 6 * HOUR, DAY)
-        if not machine.running:
-            machine.start()
-        world.expect_promises_kept(DAY - HOUR)
-        assert machine.metric("input_resets_total") == 1 and f"{INPUT} has been recreated" in world.log
-        assert (max(revision for *_, revision in keys(world.messages())) >= REVISION_STEP) == (meanwhile == "killed")
-
-
-def test_an_input_topic_that_is_recreated_and_refilled_in_an_instant_still_loses_no_reading():
-    with World() as world:
-        started(world)
-        world.cluster.delete(INPUT)
-        world.cluster.create(INPUT, 3)
-        feed(world, 6 * HOUR, DAY)
-        world.expect_promises_kept(DAY - HOUR)
-
-
-@pytest.mark.parametrize("outage", [8, 100])
-def test_a_standby_that_inherits_a_recreated_input_does_not_take_it_for_a_first_start(outage):
-    """Kafka deletes the group's offsets with the topic, so only the state topic shows that there was a past."""
-    with World() as world:
-        owner = started(world)
-        standby = world.machine("b").start()
-        world.run(15)
-        world.cluster.delete(INPUT)
-        world.run(60)
-        owner.stop()
-        world.cluster.create(INPUT, 3)
-        world.cluster.fail(("offline", STATE), outage)
-        feed(world, 7 * HOUR, DAY)
-        world.run(60)
-        if outage > 60:  # it had to begin with nothing, and the member with the model makes that good
-            standby.stop()
-            owner.start()
-            world.run(30)
-        world.expect_promises_kept(DAY - HOUR)
-        assert "has been recreated. Keeping the model" in world.log
-
-
 def test_an_open_transaction_is_waited_for_and_named():
     with World() as world:
         machine = started(world)

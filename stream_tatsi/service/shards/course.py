@@ -33,7 +33,8 @@ class Course:
 
     def __init__(self, recovery: Recovery, decider: Decider) -> None:
         self.shard, self.journal, self._decider = recovery.shard, recovery.journal, decider
-        self._partitions, self.reached = sorted(recovery.journal.offsets), recovery.bookmark.reached
+        self._partitions = sorted(recovery.journal.offsets)
+        self.reached, self.gone_after = recovery.bookmark.reached, recovery.bookmark.gone_after
         self.decided = recovery.bookmark.decisions  # how many have been carried out
         self._earlier_ends = recovery.ends  # emptied once we are past anything an earlier owner can have done
         self._published: _Published | None = _Published(self.journal.open_slot or 0, self.journal.settled)
@@ -130,13 +131,20 @@ class Course:
     def decide(self, lags: Mapping[int, int] | None) -> bool:
         """Add a decision to the journal, if one is due. Returns whether it did."""
         shard, engine = self.shard, self.shard.engine
-        if engine.ledger.has_lost_track and not self.may_be_repeating and engine.open_slot is not None:
+        if engine.ledger.has_lost_track and engine.open_slot is not None and self._is_past_earlier_owners():
             decision: Decision | None = Decision(Act.REGAIN_TRACK, [], max(engine.open_slot, self.reached) + 1)
         else:
             decision = self._decider.decide(lags, self.last_slot, repeating=self.may_be_repeating)
         if decision is not None:
             self.journal.add(Entry(dict(shard.offsets), engine.open_slot, decision))
         return decision is not None
+
+    def _is_past_earlier_owners(self) -> bool:
+        """If their input is gone, only the readings that come after it show how far they can have got."""
+        shard = self.shard
+        # With time set back to before the loss, those readings may never come.
+        is_waiting = shard.engine.last_heard <= self.gone_after <= shard.newest_slot
+        return not (self.may_be_repeating or is_waiting or shard.is_behind())
 
     def find_way(self) -> bool:
         """When lost: get to the committed offsets and slot by decisions of our own, quietly. True on arrival."""

@@ -27,6 +27,7 @@ class Bookmark(NamedTuple):
     topic: str | None = None  # the input topic's identity
     settings: str | None = None  # a fingerprint of the release, and of those that shape values
     reached: int = 0  # the last slot that an owner whose work could not be repeated may have opened
+    gone_after: int = 0  # the slot after which input went missing that such an owner may have read
 
 
 def fingerprint(settings: Settings) -> str:
@@ -56,7 +57,7 @@ class Recovery:
 
 def recover(
     name: str, partitions: list[int], settings: Settings, topic: Topic, group: Group, checkpoints: Checkpoints,
-    outlets: Outlets,
+    outlets: Outlets, wall_ms: int,
 ) -> Recovery:  # fmt: skip
     committed = {partition: mark for partition in partitions if (mark := group.committed(partition))}
     journal, bounds = Journal.decode(committed), {partition: group.bounds(partition) for partition in partitions}
@@ -75,28 +76,24 @@ def recover(
     shard, bookmark = found or (Shard(name, original, settings, None, outlets), Bookmark())
     same_topic = None in (journal.topic, bookmark.topic) or journal.topic == bookmark.topic  # or owners count anew
     handed_over = bookmark.final > 0 and journal.owner in (0, bookmark.final) and same_topic
-    clean = (handed_over or not (has_run or shard.offsets)) and not is_damaged
+    clean = (handed_over or not (has_run or shard.offsets or bookmark.settings)) and not is_damaged
     recovery = Recovery(shard, journal, bookmark, {} if clean else {p: end for p, (_, end) in bounds.items()})
     if not shard.offsets and journal.open_slot is not None:
         log.warning(
             "Shard %s: the group has offsets but there is no checkpoint. Rebuilding the model from the start "
             "of the topic, without publishing again what was published.", name,
         )  # fmt: skip
-    obstacle = _place(recovery, bounds, settings, topic, has_run) or _obstacle(recovery, settings)
+    gone = _place(recovery, bounds, settings, topic, has_run)
     if not (has_run or found or is_damaged):
         recovery.journal.origin = [list(pair) for pair in shard.offsets.items()]
     elif clean and bookmark.decisions != LOST_TRACK:
         recovery.journal.start_at(bookmark.decisions)
-    elif obstacle:
+    elif obstacle := gone or _obstacle(recovery, settings):
         log.warning(
             "Shard %s: the work since its checkpoint cannot be repeated exactly, because %s. Values that may have "
             "been published already get higher revisions, and such forecasts are left out.", name, obstacle,
         )  # fmt: skip
-        slots = [entry.open_slot or 0 for entry in journal.entries]
-        slots += [
-            shard.watermark.open_slot(e.decision.value) for e in journal.entries if e.decision.act == Act.CATCH_UP
-        ]
-        recovery.bookmark = bookmark._replace(decisions=LOST_TRACK, reached=max([bookmark.reached, *slots]))
+        recovery.bookmark = _lost(bookmark, shard, journal, wall_ms if gone else None)
     elif bookmark.decisions > journal.end:  # the group's offsets have been set back
         recovery.journal.start_at(bookmark.decisions)
     if not has_run:
@@ -107,6 +104,18 @@ def recover(
         recovery.journal, offsets=offsets, owner=max(journal.owner, bookmark.final) + 1, topic=topic.identity
     )
     return recovery
+
+
+def _lost(bookmark: Bookmark, shard: Shard, journal: Journal, gone_at: int | None) -> Bookmark:
+    """Notes how far earlier owners may have gone. `gone_at` is the wall clock's time, if their input is gone."""
+    engine, entries = shard.engine, journal.entries
+    slots = [bookmark.reached, *(entry.open_slot or 0 for entry in entries)]
+    slots += [shard.watermark.open_slot(e.decision.value) for e in entries if e.decision.act == Act.CATCH_UP]
+    if gone_at is not None:
+        bookmark = bookmark._replace(gone_after=shard.newest_slot)
+        if shard.newest_slot >= engine.window.oldest_slot(now := engine.grid.slot_of(gone_at)):
+            slots.append(now)  # the feed may be live
+    return bookmark._replace(decisions=LOST_TRACK, reached=max(slots))
 
 
 def _place(
@@ -126,7 +135,7 @@ def _place(
         return "the input topic has been recreated"
     # Without a checkpoint, offsets that someone else has set for the group say where to begin.
     given = {pair[0]: pair[1] for pair in journal.origin or ()} if has_run else journal.offsets
-    obstacle = None
+    obstacle = "the input topic is another one" if recovery.bookmark.settings and not shard.offsets else None
     for partition, (first, end) in bounds.items():
         wanted = shard.offsets.get(partition, given.get(partition, first))
         if wanted < first:

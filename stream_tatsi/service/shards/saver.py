@@ -73,7 +73,8 @@ class Saver:
             return
         # 2. Save to disk. If it is large and nothing depends on it, the shard goes on, and `tend` takes the last steps.
         clean, shaping = journal.owner * (final and course.is_settled), fingerprint(self._settings)
-        bookmark, attempt = Bookmark(course.decided, clean, journal.topic, shaping, course.reached), self._attempt()
+        bookmark = Bookmark(course.decided, clean, journal.topic, shaping, course.reached, course.gone_after)
+        attempt = self._attempt()
         snapshot = self._checkpoints.snapshot(self._shard.state() | {"bookmark": bookmark._asdict()})
         self._tried = attempt._replace(sequence=self._checkpoints.sequence)
         is_vital, self.is_vital = self.is_vital or final, False

@@ -110,6 +110,12 @@ class Shard:
         firsts = sorted((first for firsts in self._late_from.values() for first in firsts.items()), reverse=True)
         return dict(firsts)
 
+    @property
+    def newest_slot(self) -> int:
+        """The latest that is open, or that a partition's readings have come to."""
+        newest = max(clock.newest for clock in self.watermark.clocks.values())
+        return max(self.engine.open_slot or 0, self.engine.grid.slot_of(newest))
+
     def is_behind(self, last_slot: int | None = None) -> bool:
         """Whether there are slots to close, without opening any after `last_slot`."""
         return (time := self._time(last_slot)) is not None and self.engine.is_behind(time)
