@@ -77,6 +77,7 @@ def daemon(rig, cli):
 
 def test_finding_a_sensor_and_what_it_did_in_a_browser(daemon, rig, tab):
     page = tab(daemon.url)
+    expect(page.locator(".strip")).to_have_count(8)  # the roads then stay, hidden, with a day picker of their own
     search, chosen, readout = page.get_by_label("Find a sensor"), page.locator("#chosen"), page.locator("#readout")
     for typed, wanted in [
         ("1", "1"),
@@ -111,14 +112,14 @@ def test_finding_a_sensor_and_what_it_did_in_a_browser(daemon, rig, tab):
     chart = page.locator("#chart")
     chart.hover(position={"x": 36 + (chart.bounding_box()["width"] - 36) * 16.5 / 48, "y": 50})
     expect(readout).to_contain_text("17 Apr 2024, 08:00")
-    page.get_by_label("Previous day").click()
+    page.get_by_role("link", name="Previous day").click()
     expect(readout).to_contain_text("16 Apr 2024")
     chart.focus()
     for key in ("Home", "PageDown", "ArrowRight"):
         page.keyboard.press(key)
     page.reload()
     expect(readout).to_contain_text(re.compile(r"16 Apr 2024, 01:30 \S+ Observed \d+\.\d km/h"))
-    page.get_by_label("Day", exact=True).select_option(index=2)
+    page.get_by_role("combobox", name="Day").select_option(index=2)
     expect(readout).to_contain_text("15 Apr 2024")
     page.get_by_text("Every slot as a table").click()
     expect(page.locator("#slots tbody tr")).to_have_count(48)
