@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stream_tatsi.model.correction import blackouts, features, gap_ends, intervals, pace
+from stream_tatsi.model.correction import features, gap_ends, intervals, pace
 from stream_tatsi.model.correction.cases import Around, Pretence, bridge_case
 from stream_tatsi.model.correction.corrector import Corrector, packed
 from stream_tatsi.model.correction.gap_ends import Scales
@@ -168,7 +168,7 @@ def complete(
 
     # Blackouts are practised only as far as there are any to fill.
     unheard = (contexts[:, :, context.NEWS_AGE] > 0)[np.isnan(speeds)]
-    dark = min(2 * np.count_nonzero(unheard) / max(len(unheard), 1), 2 * blackouts.PRACTISED)
+    dark = min(2 * np.count_nonzero(unheard) / max(len(unheard), 1), 0.5)
     training, checks, steps = [], [], pace.Pace(scales.hours)
     for i, own in enumerate(speeds):
         steps.add(np.diff(seen := np.flatnonzero(own == own)))

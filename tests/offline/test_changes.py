@@ -65,6 +65,14 @@ def test_a_change_is_followed_within_hours_and_let_go_of_as_quickly():
         assert error < 1.6 * share * calm[0] and covered > 0.85
 
 
+def test_a_change_that_begins_in_the_rush_hour_is_judged_by_the_calm_after_it():
+    start = 7 * 24 + 16
+    outage = during(start + 3.5, start + 7.5)
+    changed = scores(outage, outage, np.where(during(start, 999), 0.6, 1))[0]
+    unnoticed = 0.4 * np.sqrt(np.mean(TABLE.speeds[outage] ** 2))
+    assert changed < 0.2 * unnoticed
+
+
 def test_while_a_change_is_in_doubt_the_interval_takes_in_both_levels():
     outage, later = during(7 * 24 + 23, 8 * 24 + 2), during(8 * 24, 8 * 24 + 2)  # a queue takes a while to clear
     for until in (999, 7 * 24 + 23):

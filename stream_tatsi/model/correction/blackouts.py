@@ -10,7 +10,7 @@ from stream_tatsi.model.network import context as c
 from stream_tatsi.numerics.arrays import Floats
 from stream_tatsi.numerics.compiled import inner
 
-PRACTISED, BRIDGED = 0.25, 0.1  # the shares of pretended gaps, and of pretended bridges, that are made blackouts
+PRACTISED, BRIDGED = 0.4, 0.1  # the shares of pretended gaps, and of pretended bridges, that are made blackouts
 _FADE_HOURS, _STALE_NEWS_HOURS = 1.5, 0.75
 _OPINIONS = c.LEVEL, c.CHANGE, c.COMPONENT, c.ANALOG, c.LEAD
 

@@ -29,7 +29,7 @@ _LONG_GAP_ERROR, _SHORT_GAP_GAIN = 0.9, 0.55
 _STRETCH, _CHECKS, _AGREEMENT, _BOLDNESS = range(4)
 _BANDS = len(_BAND_HOURS) + 2
 CALIBRATION_SHAPE = 2 * _BANDS, _BOLDNESS + 1
-# The least step of a band's stretch. Blackouts get a quarter of the checks, and live ones must keep up with traffic.
+# The least step of a band's stretch. Blackouts get fewer checks, and live ones must keep up with traffic.
 _STEP, _DARK_STEP = 0.003, 0.012
 _STALE_HOURS, _STALE_STRETCH = 12.0, 0.06
 _TRUST_CHECKS = 20_000

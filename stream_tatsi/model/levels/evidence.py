@@ -1,9 +1,9 @@
 """Whether a sensor's level has changed, and what to estimate while that is in doubt.
 
 A miss is the logarithm of a reading over what other sensors and the typical day suggest. A run of like misses is a
-candidate change. Its odds come from a logistic regression of added changes against the runs in real feeds. The depth of
-a queue weighs more than it did there: that was set by the error of estimates from every slot of those feeds, since a
-queue that is taken for a change costs far more than other false alarms.
+candidate change. Its odds are logistic, with the weights that gave the least squared error over the four hours after
+every slot of five real feeds, to which changes were added at about one in 40 sensor-days. The depth of a queue weighs
+twice as much as it did there, since a queue that is taken for a change spoils longer gaps too.
 """
 
 import numpy as np
@@ -40,10 +40,11 @@ _LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
 _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
 # The terms of the odds. The first three weigh logarithms: of its hours, and of its size and scatter over the spread.
-_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 2.0, 3.4, -1.8, 2.0, -7.6, -5.5
-_QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -8.0, -8.0  # a fall to under 45% is more often a queue
-_FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -1.5, 0.2, 240.0
-_RETURN, _WORKS = 5.0, 6.0  # what is expected needs less evidence
+_DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 3.0, 5.0, -4.4, 3.5, -11.0, -11.0
+_EXPLAINED_HOURS = 0.75  # neighbours that were slow earlier, and have recovered, explain nothing now
+_QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -12.0, -12.0  # a fall to under 45% is more often a queue
+_FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -0.8, 0.2, 240.0
+_RETURN, _WORKS = 5.0, 9.0  # what is expected needs less evidence
 _WORKS_HOURS = 6.0  # of readings at the level that roadworks have brought, after which they explain no more
 _SURE, _SURE_HOURS = 1.5, 1.5  # the odds that settle a change, and how long an unexpected one must have lasted
 _CRAWL_HOURS = 6.0  # instead, if it is as deep as a queue, which can stand very steadily
@@ -72,13 +73,15 @@ def _is_expected(record: Record) -> bool:
 
 @inner
 def _take_in(record: Record, miss: float, spread: float, explained: float, hours: float) -> None:
-    """One more reading for the candidate."""
+    """One more reading for the candidate. It counts for more at a time of day when speeds vary little."""
+    precision = 1 / spread**2 + (record.readings / record.spread**2 if record.readings else 0.0)
+    share = 1 / spread**2 / precision
     record.readings, record.change_hours = record.readings + 1, record.change_hours + hours
     off = min(max(miss - record.change, -abs(record.change)), abs(record.change))
-    record.change += off / record.readings
-    record.scatter += (off * off - record.scatter) / record.readings
-    record.spread += (spread - record.spread) / record.readings
-    record.explained += (min(explained, 0.5) - record.explained) / record.readings
+    record.change += share * off
+    record.scatter += share * ((1 - share) * off * off - record.scatter)
+    record.spread = np.sqrt(record.readings / precision)
+    record.explained += (min(explained, 0.5) - record.explained) * max(1 / record.readings, hours / _EXPLAINED_HOURS)
     if abs(record.change) <= _LEAST_CHANGE:
         record.support = 0
         return
@@ -87,7 +90,8 @@ def _take_in(record: Record, miss: float, spread: float, explained: float, hours
     odds += (
         _SCATTER * np.log(max(scatter, 0.01) / record.spread) + _SUDDEN * record.sudden + _EXPLAINED * record.explained
     )
-    queue = _QUEUE * max(_QUEUE_FROM - record.change, 0.0)
+    depth = record.change - np.log1p(record.explained)  # with the part that the neighbours share
+    queue = _QUEUE * max(_QUEUE_FROM - depth, 0.0)
     odds += queue if record.change_hours < _CRAWL_HOURS else max(queue, _QUEUE_AT_MOST)
     if _is_expected(record):
         odds += _WORKS if _is_announced(record) else _RETURN
@@ -159,11 +163,18 @@ def _outlasts(age: float, gap: float) -> float:
 
 
 @inner
-def _mix(value: Floats, other: float, ratio: float, chance: float) -> None:
-    """With another estimate, whose interval is `ratio` times as wide."""
+def _at_level(ratio: float, row: Floats, end: Floats, gap: int, hours: float) -> float:
+    """A plain estimate, if the sensor's level is `ratio` times what it is taken to be."""
+    miss = end[gap_ends.SPEED] - ratio * end[context.BLEND]
+    return float(ratio * row[context.BLEND] + lasting(row, gap, hours) * miss)
+
+
+@inner
+def _mix(value: Floats, other: float, ratio: float, chance: float, at_most: float) -> None:
+    """With another estimate, whose interval is `ratio` times as wide. The bounds go by what its chance is `at_most`."""
     speed = value[SPEED]
     value[SPEED] += chance * (other - speed)
-    share = min(max((chance - 0.03) / 0.1, 0.0), 1.0)  # it is taken in once it has about the chance of a tail
+    share = min(max((at_most - 0.03) / 0.1, 0.0), 1.0)  # it is taken in once it has about the chance of a tail
     value[LOWER] += share * min(other + ratio * (value[LOWER] - speed) - value[LOWER], 0.0)
     value[UPPER] += share * max(other + ratio * (value[UPPER] - speed) - value[UPPER], 0.0)
 
@@ -181,16 +192,16 @@ def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, 
             value[LOWER] += wider * (value[LOWER] - value[SPEED])
             value[UPPER] += wider * (value[UPPER] - value[SPEED])
         if record.works_end and heard < record.works_from <= gaps.slots[n]:
-            _mix(value, np.exp(_WORKS_CHANGE) * value[SPEED], np.exp(_WORKS_CHANGE), _WORKS_CHANCE)
+            _mix(value, np.exp(_WORKS_CHANGE) * value[SPEED], np.exp(_WORKS_CHANGE), _WORKS_CHANCE, 1.0)
         elif record.support:
             ratio, chance = np.exp(record.change), 1 / (1 + np.exp(-record.odds))
             if not _is_expected(record):
                 chance *= _outlasts(record.change_hours * max(hours / _READING_HOURS, 1.0), gap * hours)
-            miss = end[gap_ends.SPEED] - ratio * end[context.BLEND]
-            _mix(value, ratio * row[context.BLEND] + lasting(row, gap, hours) * miss, ratio, chance)
+            # The odds suit the estimate. An interval that trusted them as far would miss too many young changes.
+            _mix(value, _at_level(ratio, row, end, gap, hours), ratio, chance, 1 / (1 + np.exp(-record.odds / 2)))
         if record.level != record.usual and not record.works_end:
             back, age = record.usual - record.level, abs(heard - record.since) * hours
             # A young change whose last reading is on the way back was most likely a queue.
             clearing = min(max(2 * record.miss / back - 0.5, 0.0), 1.0) / (1 + (age / _QUEUE_HOURS) ** 2)
             ended = max(1 - _outlasts(age, gap * hours), clearing)
-            _mix(value, np.exp(back) * row[context.BLEND], np.exp(back), ended * (1 - lasting(row, gap, hours)))
+            _mix(value, _at_level(np.exp(back), row, end, gap, hours), np.exp(back), ended, ended)
