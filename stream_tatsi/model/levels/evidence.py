@@ -1,9 +1,9 @@
 """Whether a sensor's level has changed, and what to estimate while that is in doubt.
 
 A miss is the logarithm of a reading over what other sensors and the typical day suggest. A run of like misses is a
-candidate change. Its odds are logistic, with the weights that gave the least squared error over the four hours after
-every slot of five real feeds, to which changes were added at about one in 40 sensor-days. The depth of a queue weighs
-twice as much as it did there, since a queue that is taken for a change spoils longer gaps too.
+candidate change. Its odds are logistic. Their weights, before rounding, gave the least squared error in the four hours
+after every slot of five real feeds, with a change added once in 35 days to each sensor. The depth of a queue weighs
+nearly twice as much as it did there, since a queue that is taken for a change spoils longer gaps too.
 """
 
 import numpy as np
