@@ -43,6 +43,7 @@ _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
 _DURATION, _SIZE, _SCATTER, _SUDDEN, _EXPLAINED, _PRIOR = 3.0, 5.0, -4.4, 3.5, -11.0, -11.0
 _EXPLAINED_HOURS = 0.75  # neighbours that were slow earlier, and have recovered, explain nothing now
 _QUEUE_FROM, _QUEUE, _QUEUE_AT_MOST = -0.8, -12.0, -12.0  # a fall to under 45% is more often a queue
+_CRAWL = -3.0  # so, less surely, is any fall that ends under 45% of free flow, as in a rush hour
 _FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -0.8, 0.2, 240.0
 _RETURN, _WORKS = 5.0, 9.0  # what is expected needs less evidence
 _WORKS_HOURS = 6.0  # of readings at the level that roadworks have brought, after which they explain no more
@@ -72,7 +73,7 @@ def _is_expected(record: Record) -> bool:
 
 
 @inner
-def _take_in(record: Record, miss: float, spread: float, explained: float, hours: float) -> None:
+def _take_in(record: Record, miss: float, spread: float, explained: float, of_free_flow: float, hours: float) -> None:
     """One more reading for the candidate. It counts for more at a time of day when speeds vary little."""
     precision = 1 / spread**2 + (record.readings / record.spread**2 if record.readings else 0.0)
     share = 1 / spread**2 / precision
@@ -91,7 +92,8 @@ def _take_in(record: Record, miss: float, spread: float, explained: float, hours
         _SCATTER * np.log(max(scatter, 0.01) / record.spread) + _SUDDEN * record.sudden + _EXPLAINED * record.explained
     )
     depth = record.change - np.log1p(record.explained)  # with the part that the neighbours share
-    queue = _QUEUE * max(_QUEUE_FROM - depth, 0.0)
+    crawl = _QUEUE_FROM - np.log(max(of_free_flow, 0.01)) if record.change < 0 else 0.0
+    queue = min(_QUEUE * (_QUEUE_FROM - depth), _CRAWL * crawl, 0.0)
     odds += queue if record.change_hours < _CRAWL_HOURS else max(queue, _QUEUE_AT_MOST)
     if _is_expected(record):
         odds += _WORKS if _is_announced(record) else _RETURN
@@ -120,7 +122,7 @@ def _weigh(record: Record, speed: float, row: Floats, slot: int, hours: float) -
         record.sudden = min(abs(1 - record.miss / miss), 1.0)
     if record.support and not is_queue:
         explained = row[context.BASE] / expected - 1 if miss < 0 else 3 * (1 - speed / row[context.TOP] / 1.3)
-        _take_in(record, miss, spread, max(explained, 0.0), hours)
+        _take_in(record, miss, spread, max(explained, 0.0), speed / row[context.TOP], hours)
     record.miss = miss
     if record.level != record.usual and record.hours < _REFINED_HOURS and abs(miss) < 3 * spread:
         record.hours += hours
