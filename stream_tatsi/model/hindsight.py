@@ -25,6 +25,7 @@ from stream_tatsi.settings import ModelSettings, Settings
 # Neighbours are learned without the days that they are used on. A small table can afford to leave out fewer at a time.
 _FEWEST_FOLDS, _CELLS_FOR_FOLDS = 5, 3_000_000
 _EXAMPLES, _STEPS, _CHECK_ONE_IN = 400_000, 4000, 7
+_MOST_DARK = 0.5  # of the pretended gaps, that are blackouts
 _SHORT_GAP, _SHORT_HOURS = 3, 0.75
 _AHEAD_HOURS = 1 / 6  # how far on to look at the neighbours: a queue may reach them later
 # Columns of a cell: its slot, those of its gap's ends (-1 for none), and whether to pretend a blackout.
@@ -168,7 +169,7 @@ def complete(
 
     # Blackouts are practised only as far as there are any to fill.
     unheard = (contexts[:, :, context.NEWS_AGE] > 0)[np.isnan(speeds)]
-    dark = min(2 * np.count_nonzero(unheard) / max(len(unheard), 1), 0.5)
+    dark = min(2 * np.count_nonzero(unheard) / max(len(unheard), 1), _MOST_DARK)
     training, checks, steps = [], [], pace.Pace(scales.hours)
     for i, own in enumerate(speeds):
         steps.add(np.diff(seen := np.flatnonzero(own == own)))

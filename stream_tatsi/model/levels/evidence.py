@@ -1,4 +1,4 @@
-"""Whether a sensor's level has changed, and what to estimate while that is in doubt.
+"""Whether a sensor's level has changed.
 
 A miss is the logarithm of a reading over what other sensors and the typical day suggest. A run of like misses is a
 candidate change. Its odds are logistic. Their weights, before rounding, gave the least squared error in the four hours
@@ -8,10 +8,6 @@ nearly twice as much as it did there, since a queue that is taken for a change s
 
 import numpy as np
 
-from stream_tatsi.model.correction import gap_ends
-from stream_tatsi.model.correction.cases import Gaps
-from stream_tatsi.model.correction.features import lasting
-from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.network import context
 from stream_tatsi.numerics.arrays import Array, Floats, Record
@@ -35,7 +31,7 @@ SENSOR = np.dtype([
 ])  # fmt: skip
 
 _KNOWN_DAYS = 1.0  # of history, before anything can be said to differ from it
-_READING_HOURS = 0.25  # the most that one reading counts for: two hourly ones agree by chance too often
+READING_HOURS = 0.25  # the most that one reading counts for: two hourly ones agree by chance too often
 _LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
 _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0
@@ -48,12 +44,13 @@ _FALSE_ALARMS, _FEW_ALARMS, _ALARMS_HOURS = -0.8, 0.2, 240.0
 _RETURN, _WORKS = 5.0, 9.0  # what is expected needs less evidence
 _WORKS_HOURS = 6.0  # of readings at the level that roadworks have brought, after which they explain no more
 _SURE, _SURE_HOURS = 1.5, 1.5  # the odds that settle a change, and how long an unexpected one must have lasted
-_CRAWL_HOURS = 6.0  # instead, if it is as deep as a queue, which can stand very steadily
+_DEEP_HOURS = 6.0  # instead, if it is as deep as a queue, which can stand very steadily
 _REFINED_HOURS, _SETTLED_HOURS = 24.0, 14 * 24.0
-_LIFE_HOURS, _LIFE_POWER = 18.0, 0.6  # changes end as in a Pareto distribution: the older, the longer they will last
-_QUEUE_HOURS = 12.0  # longer than nearly any lasts
-_WORKS_CHANGE, _WORKS_CHANCE = -0.35, 0.3  # assumed of roadworks until there is a reading
-_WIDER, _WIDER_HOURS = 0.45, 96.0  # intervals after a change, while the typical day rests on a guessed level
+
+
+@inner
+def chance_of(odds: float) -> float:
+    return float(1 / (1 + np.exp(-odds)))
 
 
 @inner
@@ -68,12 +65,12 @@ def _is_announced(record: Record) -> bool:
 
 
 @inner
-def _is_expected(record: Record) -> bool:
+def is_expected(record: Record) -> bool:
     return _is_announced(record) or _is_return(record, record.usual)
 
 
 @inner
-def _take_in(record: Record, miss: float, spread: float, explained: float, of_free_flow: float, hours: float) -> None:
+def _take_in(record: Record, miss: float, spread: float, explained: float, hours: float) -> None:
     """One more reading for the candidate. It counts for more at a time of day when speeds vary little."""
     precision = 1 / spread**2 + (record.readings / record.spread**2 if record.readings else 0.0)
     share = 1 / spread**2 / precision
@@ -85,7 +82,10 @@ def _take_in(record: Record, miss: float, spread: float, explained: float, of_fr
     record.explained += (min(explained, 0.5) - record.explained) * max(1 / record.readings, hours / _EXPLAINED_HOURS)
     if abs(record.change) <= _LEAST_CHANGE:
         record.support = 0
-        return
+
+
+@inner
+def _set_odds(record: Record, of_free_flow: float) -> None:
     scatter = np.sqrt(record.scatter + (2 * record.spread / record.readings) ** 2)  # a few readings agree by chance
     odds = _PRIOR + _DURATION * np.log(record.change_hours) + _SIZE * np.log(abs(record.change) / record.spread)
     odds += (
@@ -94,11 +94,11 @@ def _take_in(record: Record, miss: float, spread: float, explained: float, of_fr
     depth = record.change - np.log1p(record.explained)  # with the part that the neighbours share
     crawl = _QUEUE_FROM - np.log(max(of_free_flow, 0.01)) if record.change < 0 else 0.0
     queue = min(_QUEUE * (_QUEUE_FROM - depth), _CRAWL * crawl, 0.0)
-    odds += queue if record.change_hours < _CRAWL_HOURS else max(queue, _QUEUE_AT_MOST)
-    if _is_expected(record):
+    odds += queue if record.change_hours < _DEEP_HOURS else max(queue, _QUEUE_AT_MOST)
+    if is_expected(record):
         odds += _WORKS if _is_announced(record) else _RETURN
-    record.best_chance = max(record.best_chance, 1 / (1 + np.exp(-odds)))
-    record.odds = odds if _is_expected(record) else odds + _FALSE_ALARMS * np.log(1 + record.false_alarms / _FEW_ALARMS)
+    record.best_chance = max(record.best_chance, chance_of(odds))
+    record.odds = odds if is_expected(record) else odds + _FALSE_ALARMS * np.log(1 + record.false_alarms / _FEW_ALARMS)
 
 
 @inner
@@ -109,9 +109,8 @@ def _weigh(record: Record, speed: float, row: Floats, slot: int, hours: float) -
         np.sqrt((row[context.SCALE] / expected) ** 2 + 0.04**2),
     )
     share = miss / record.change if record.support else 0.0
-    is_queue = (
-        share > _MOST_SHARE and miss < 0 and record.support > 1
-    )  # on top of the change, so it says little of that
+    # A queue on top of the change says little of that.
+    is_queue = share > _MOST_SHARE and miss < 0 and record.support > 1
     if record.support:
         step = _SUPPORT_A_READING if _LEAST_SHARE < share <= _MOST_SHARE else -0.1 if is_queue else -1.0
         record.support = min(max(record.support + step, 0.0), _MOST_SUPPORT)
@@ -122,7 +121,9 @@ def _weigh(record: Record, speed: float, row: Floats, slot: int, hours: float) -
         record.sudden = min(abs(1 - record.miss / miss), 1.0)
     if record.support and not is_queue:
         explained = row[context.BASE] / expected - 1 if miss < 0 else 3 * (1 - speed / row[context.TOP] / 1.3)
-        _take_in(record, miss, spread, max(explained, 0.0), speed / row[context.TOP], hours)
+        _take_in(record, miss, spread, max(explained, 0.0), hours)
+        if record.support:
+            _set_odds(record, speed / row[context.TOP])
     record.miss = miss
     if record.level != record.usual and record.hours < _REFINED_HOURS and abs(miss) < 3 * spread:
         record.hours += hours
@@ -137,8 +138,8 @@ def follow(records: Array, seen: Observations, contexts: Floats, slot_hours: flo
         if contexts[n, context.HISTORY] >= _KNOWN_DAYS and slot > record.heard:
             silence = (slot - record.heard) * slot_hours
             record.support *= silence <= 24
-            _weigh(record, float(seen.speeds[n]), contexts[n], slot, min(silence, _READING_HOURS))
-            record.false_alarms *= 1 - min(silence, max(slot_hours, _READING_HOURS)) / _ALARMS_HOURS
+            _weigh(record, float(seen.speeds[n]), contexts[n], slot, min(silence, READING_HOURS))
+            record.false_alarms *= 1 - min(silence, max(slot_hours, READING_HOURS)) / _ALARMS_HOURS
             record.heard = slot
             if not record.works_end and (slot - record.since) * slot_hours > _SETTLED_HOURS:
                 record.usual = record.level
@@ -149,61 +150,10 @@ def settled(records: Array, levels: Array) -> None:
     """The new level of each sensor whose candidate is no longer in doubt, and NaN for the others."""
     for i in range(len(records)):
         record, levels[i] = records[i], np.nan
-        hours = _CRAWL_HOURS if record.level + record.change - record.usual < _QUEUE_FROM else _SURE_HOURS
-        if record.support and record.odds >= _SURE and (record.change_hours >= hours or _is_expected(record)):
+        hours = _DEEP_HOURS if record.level + record.change - record.usual < _QUEUE_FROM else _SURE_HOURS
+        if record.support and record.odds >= _SURE and (record.change_hours >= hours or is_expected(record)):
             levels[i] = min(max(record.level + record.change, -_WIDEST_LEVEL), _WIDEST_LEVEL)
             if _is_return(record, record.usual):
                 levels[i] = record.usual
             elif _is_return(record, 0.0):
                 levels[i] = record.usual = 0.0
-
-
-@inner
-def _outlasts(age: float, gap: float) -> float:
-    """The chance that a change of this age, in hours, lasts for `gap` more."""
-    return float(((age + _LIFE_HOURS) / (age + _LIFE_HOURS + gap)) ** _LIFE_POWER)
-
-
-@inner
-def _at_level(ratio: float, row: Floats, end: Floats, gap: int, hours: float) -> float:
-    """A plain estimate, if the sensor's level is `ratio` times what it is taken to be."""
-    miss = end[gap_ends.SPEED] - ratio * end[context.BLEND]
-    return float(ratio * row[context.BLEND] + lasting(row, gap, hours) * miss)
-
-
-@inner
-def _mix(value: Floats, other: float, ratio: float, chance: float, at_most: float) -> None:
-    """With another estimate, whose interval is `ratio` times as wide. The bounds go by what its chance is `at_most`."""
-    speed = value[SPEED]
-    value[SPEED] += chance * (other - speed)
-    share = min(max((at_most - 0.03) / 0.1, 0.0), 1.0)  # it is taken in once it has about the chance of a tail
-    value[LOWER] += share * min(other + ratio * (value[LOWER] - speed) - value[LOWER], 0.0)
-    value[UPPER] += share * max(other + ratio * (value[UPPER] - speed) - value[UPPER], 0.0)
-
-
-@light_kernel
-def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, values: Floats) -> None:
-    """Move estimates part of the way to a level that may be the true one, and widen their intervals to match."""
-    for n, i in enumerate(gaps.rows):
-        record, row, end, value = records[i], contexts[n], gaps.end_values[gaps.ends[n]], values[n]
-        heard = gaps.end_slots[gaps.ends[n]]
-        gap = gaps.slots[n] - heard
-        if record.since:
-            wider = _WIDER * np.exp(-min(abs(gaps.slots[n] - record.since) * hours / _WIDER_HOURS, 30))
-            wider /= 1 + 2 * record.is_told
-            value[LOWER] += wider * (value[LOWER] - value[SPEED])
-            value[UPPER] += wider * (value[UPPER] - value[SPEED])
-        if record.works_end and heard < record.works_from <= gaps.slots[n]:
-            _mix(value, np.exp(_WORKS_CHANGE) * value[SPEED], np.exp(_WORKS_CHANGE), _WORKS_CHANCE, 1.0)
-        elif record.support:
-            ratio, chance = np.exp(record.change), 1 / (1 + np.exp(-record.odds))
-            if not _is_expected(record):
-                chance *= _outlasts(record.change_hours * max(hours / _READING_HOURS, 1.0), gap * hours)
-            # The odds suit the estimate. An interval that trusted them as far would miss too many young changes.
-            _mix(value, _at_level(ratio, row, end, gap, hours), ratio, chance, 1 / (1 + np.exp(-record.odds / 2)))
-        if record.level != record.usual and not record.works_end:
-            back, age = record.usual - record.level, abs(heard - record.since) * hours
-            # A young change whose last reading is on the way back was most likely a queue.
-            clearing = min(max(2 * record.miss / back - 0.5, 0.0), 1.0) / (1 + (age / _QUEUE_HOURS) ** 2)
-            ended = max(1 - _outlasts(age, gap * hours), clearing)
-            _mix(value, _at_level(np.exp(back), row, end, gap, hours), np.exp(back), ended, ended)
