@@ -31,25 +31,28 @@ def score(found, truth, rival, cells):
     return f"{ratio:.2f}, {np.mean((lower <= truth) & (truth <= upper)):.0%}"
 
 
-def changing(name):
+def changing(name, unrelated):
     feed, random = load_feed(name), np.random.default_rng(1)
     grid, day = feed.grid, feed.grid.per_day
     table = SpeedTable.of(feed.only(feed.times < grid.start_of(feed.slots.start + 14 * day)))
     sensors, slots = table.speeds.shape
     group, hidden = random.integers(4, size=(sensors, 1)), table.hide("outages", 1) | table.hide("outages", 2)
     age = np.arange(slots) - random.integers(7 * day, 8 * day, (sensors, 1))  # slots since each one's event
-    works = (group == 1) & (age >= -2 * day) & (age < 3 * day)
+    ends = random.integers(-day, 4 * day, (sensors, 1)) if unrelated else np.full((sensors, 1), 3 * day)
+    works = (group == 1) & (age >= -2 * day) & (age < ends)
     truth = np.where((group == 0) & (age < 0), np.float32(np.nan), table.speeds * np.where(works, np.float32(0.6), 1))
     shown = np.where(hidden, np.nan, truth)
 
-    def time(sensor, days):
-        return grid.start_of(feed.slots.start - int(age[sensor, 0]) + days * day)
+    def time(sensor, its_age):
+        return grid.start_of(feed.slots.start + int(its_age - age[sensor, 0]))
 
-    notices = [Notice(feed.ids[n], Action.WORKS, time(n, -2), time(n, 3)) for n in np.flatnonzero(group == 1)]
+    notices = [
+        Notice(feed.ids[n], Action.WORKS, time(n, -2 * day), time(n, ends[n, 0])) for n in np.flatnonzero(group == 1)
+    ]
     untold, told = values(table, shown), values(table, shown, Register({}, {one.key: one for one in notices}))
     last, calm = last_value(shown), values(table, np.where(hidden, np.nan, table.speeds))[0]
-    after = hidden & (group == 1) & (age >= 3 * day)
-    heard_since = np.take_along_axis(age, latest_reading(shown).clip(0), 1) >= 3 * day
+    after = hidden & (group == 1) & (age >= ends)
+    heard_since = np.take_along_axis(age, latest_reading(shown).clip(0), 1) >= ends
     return [
         score(untold, truth, last, hidden & (group == 0) & (age < 2 * day)),
         score(untold, truth, last, hidden & works & (age < -day)),
@@ -81,9 +84,12 @@ def main():
     parser.add_argument("sets", nargs="*", default=SETS)
     parser.add_argument("--listed", nargs=2, metavar=("SET", "LIST"), help="also score stations that never report")
     args = parser.parse_args()
-    heading("Data", "New sensor", "Works begin", "Works end", "and it has reported since", "Works end, told")
+    heading(
+        "Data", "Works last", "New sensor", "Works begin", "Works end", "and it has reported since", "Works end, told"
+    )
     for name in args.sets:
-        row(name, *changing(name))
+        row(name, "5 days", *changing(name, unrelated=False))
+        row(name, "1 to 6 days", *changing(name, unrelated=True))
     if args.listed:
         print(f"\nNever reported: {never_reported(*args.listed)}")
 

@@ -14,7 +14,7 @@ from stream_tatsi.model.correction.practice import Practice
 from stream_tatsi.model.correction.pretended import TRUE_END, Ends, Observations
 from stream_tatsi.model.correction.recent import RecentSlots
 from stream_tatsi.model.correction.scores import GAPS, Scores
-from stream_tatsi.model.levels import doubt
+from stream_tatsi.model.levels import doubt, peers
 from stream_tatsi.model.levels.history import Levels
 from stream_tatsi.model.network import context, profiles
 from stream_tatsi.model.network.lookalikes import Lookalikes, established
@@ -151,7 +151,8 @@ class LiveModel:
         gaps = self._ends.gaps(rows, np.full(len(rows), slots))
         cases = live_cases(gaps, contexts, np.zeros(len(rows), np.float32), self.scales, self._as_they_are(gaps))
         values = self.live_practice.predict(self.fitted.live, cases, self._sensors)
-        doubt.allow_for_doubt(self.levels.records, gaps, contexts, self.scales.hours, values)
+        records = self.levels.records
+        doubt.allow_for_doubt(records, peers.in_order(records), gaps, contexts, self.scales.hours, values)
         return self._on_the_road(gaps, values)
 
     def _on_the_road(self, gaps: Gaps, values: Floats) -> Cells:

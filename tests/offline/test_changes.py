@@ -116,3 +116,48 @@ def test_a_fall_to_a_crawl_is_taken_for_a_queue_until_it_has_outlasted_most(hour
     list(run_through(engine, feed.only(feed.times < ms(6 * 24 + 10 + hours)), lambda share: None))
     row = engine.roster.rows[one]
     assert engine.model.levels.factors(np.array([row]), engine.open_slot) == pytest.approx(level, abs=0.05)
+
+
+WATCHED = during(0, 999) & (np.arange(48) == 14)[:, None]  # one of the sensors in the works
+
+
+def works_zone(start, until, others_until):
+    """Factors for roadworks that slow several sensors at once."""
+    return np.where(np.where(WATCHED, during(start, until), during(start, others_until)), 0.6, 1)
+
+
+def error_in_the_zone(outage, scored, factors):
+    """Of the watched sensor, as a share of the change; and its coverage."""
+    error, covered, _ = scores(outage & WATCHED, scored := scored & WATCHED, factors)
+    return error / (0.4 * np.sqrt(np.mean(TABLE.speeds[scored] ** 2))), covered
+
+
+def test_works_that_end_during_an_outage_are_let_go_of_as_they_end_at_the_other_sensors():
+    start, end = 6 * 24 + 11, 9 * 24 + 11
+    cells = during(end - 2, end + 5), during(end + 1, end + 5)
+    error, covered = error_in_the_zone(*cells, works_zone(start, end, end))
+    assert error < 0.35 and covered >= error_in_the_zone(*cells, 1.0)[1]
+
+
+def test_works_that_go_on_at_the_other_sensors_are_held_through_an_outage():
+    start = 7 * 24 + 11
+    outage = during(start + 3, start + 27)
+    error, calm = (error_in_the_zone(outage, outage, factors)[0] for factors in (works_zone(start, 999, 999), 1.0))
+    assert error < 1.3 * 0.6 * calm
+
+
+def test_works_that_outlast_the_others_are_held_once_a_reading_has_shown_it():
+    start, end = 6 * 24 + 11, 9 * 24 + 11
+    outage = during(end + 1, end + 5)
+    assert error_in_the_zone(outage, outage, works_zone(start, 999, end))[0] < 0.25
+
+
+def test_a_few_slow_readings_are_believed_sooner_where_other_sensors_have_just_changed_alike():
+    start = 7 * 24 + 21
+    outage, later = during(start + 2.3, start + 7), during(start + 4, start + 7)
+    own = np.where(WATCHED & during(start + 2, 999), 0.6, 1)
+    alone, with_others = (
+        error_in_the_zone(outage, later, own * np.where(~WATCHED & during(start, 999), factor, 1))[0]
+        for factor in (1, 0.6)
+    )
+    assert with_others < 0.7 * alone

@@ -40,8 +40,8 @@ def published(world, until):
     }
 
 
-def assert_as_a_back_test(world, given, until=88):
-    wanted = undisturbed(replace(FEED, register=given), world.settings)
+def assert_as_a_back_test(world, given, until=88, feed=FEED):
+    wanted = undisturbed(replace(feed, register=given), world.settings)
     found = published(world, until)
     assert found == {key: value for key, value in wanted.items() if key[1] < stamp(3600 * until)} and len(found) > 300
 
@@ -65,6 +65,22 @@ def test_a_running_group_gives_the_back_tests_values_through_a_kill_and_a_takeov
         send(world, 75, 96, seconds=60)
         assert_as_a_back_test(world, given)
         assert world.machine("b").metric("notices") == 3 and "cannot be repeated" not in world.log
+
+
+def test_works_that_nobody_announced_end_for_a_silent_sensor_with_the_others_after_a_takeover():
+    whole, zone = CITY.feed(complete=True), CITY.ids[1::4]
+    feed = scaled(plain := CITY.feed(), sum(between(plain, sensor, 58, 82) for sensor in zone), 0.6)
+    feed = feed.only(~between(feed, zone[0], 80, 88))
+    with World(partitions=2, state={"checkpoint_every": "1h"}) as world:
+        first = world.machine().start()
+        world.run(10)
+        world.machine("b").start()
+        send(world, 0, 75, feed)
+        first.process.kill()
+        send(world, 75, 96, feed, seconds=60)
+        assert_as_a_back_test(world, register(), feed=feed)
+        truth = whole.speeds[between(whole, zone[0], 86, 86.5)].item()
+        assert published(world, 88)[zone[0], stamp(3600 * 86), 0]["speed"] > 0.8 * truth
 
 
 def test_notices_that_were_given_while_it_was_stopped_hold_from_the_first_slot_of_the_backlog():

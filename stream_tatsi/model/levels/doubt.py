@@ -6,6 +6,7 @@ from stream_tatsi.model.correction import gap_ends
 from stream_tatsi.model.correction.cases import Gaps
 from stream_tatsi.model.correction.features import lasting
 from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
+from stream_tatsi.model.levels import peers
 from stream_tatsi.model.levels.evidence import READING_HOURS, chance_of, is_expected
 from stream_tatsi.model.network import context
 from stream_tatsi.numerics.arrays import Array, Floats
@@ -41,7 +42,9 @@ def _mix(value: Floats, other: float, ratio: float, chance: float, at_most: floa
 
 
 @light_kernel
-def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, values: Floats) -> None:
+def allow_for_doubt(
+    records: Array, changes: peers.Changes, gaps: Gaps, contexts: Floats, hours: float, values: Floats
+) -> None:
     """Move estimates part of the way to a level that may be the true one, and widen their intervals to match."""
     for n, i in enumerate(gaps.rows):
         record, row, end, value = records[i], contexts[n], gaps.end_values[gaps.ends[n]], values[n]
@@ -55,14 +58,19 @@ def allow_for_doubt(records: Array, gaps: Gaps, contexts: Floats, hours: float, 
         if record.works_end and heard < record.works_from <= gaps.slots[n]:
             _mix(value, np.exp(_WORKS_CHANGE) * value[SPEED], np.exp(_WORKS_CHANGE), _WORKS_CHANCE, 1.0)
         elif record.support:
-            ratio, chance = np.exp(record.change), chance_of(record.odds)
+            odds = record.odds
+            if record.level == record.usual:
+                odds += peers.odds_for_candidate(records, changes, record, hours)
+            ratio, chance = np.exp(record.change), chance_of(odds)
             if not is_expected(record):
                 chance *= _outlasts(record.change_hours * max(hours / READING_HOURS, 1.0), gap * hours)
             # The odds suit the estimate. An interval that trusted them as far would miss too many young changes.
-            _mix(value, _at_level(ratio, row, end, gap, hours), ratio, chance, chance_of(record.odds / 2))
+            _mix(value, _at_level(ratio, row, end, gap, hours), ratio, chance, chance_of(odds / 2))
         if record.level != record.usual and not record.works_end:
             back, age = record.usual - record.level, abs(heard - record.since) * hours
             # A young change whose last reading is on the way back was most likely a queue.
             clearing = min(max(2 * record.miss / back - 0.5, 0.0), 1.0) / (1 + (age / _QUEUE_HOURS) ** 2)
-            ended = max(1 - _outlasts(age, gap * hours), clearing)
-            _mix(value, _at_level(np.exp(back), row, end, gap, hours), np.exp(back), ended, ended)
+            prior = 1 - _outlasts(age, gap * hours)
+            ended = max(peers.chance_ended(records, changes, record, heard, gaps.slots[n], prior, hours), clearing)
+            # Peers that go on do not narrow the interval: they may have nothing to do with this sensor.
+            _mix(value, _at_level(np.exp(back), row, end, gap, hours), np.exp(back), ended, max(ended, prior))

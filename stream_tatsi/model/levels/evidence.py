@@ -19,6 +19,7 @@ SENSOR = np.dtype([
     ("is_told", "?"),  # it came of the end of roadworks, so it is no guess
     ("before", "f8"),  # the level until then
     ("usual", "f8"),  # the last that it kept for `_SETTLED_HOURS`
+    ("left", "i8"),  # when it last left that
     ("heard", "i8"), ("miss", "f8"),  # its last reading
     ("works_from", "i8"), ("works_end", "i8"),  # of the roadworks that it is in
     ("false_alarms", "f8"),  # a running count of candidates that passed, each by the square of its best chance

@@ -83,6 +83,7 @@ class Levels:
         self._spells = spells[~(np.isin(spells["row"], rows) & (spells["first"] < end) & (spells["end"] > first))]
         found = rows[(records["since"][rows] >= first - 1 / self._hours) & (records["since"][rows] < end)]
         records["level"][found] = records["before"][found] = records["usual"][found]
+        records["left"][found] = 0
         records["support"][rows] = records["heard"][rows] = 0
 
     def _change(self, row: int, level: float, slot: int) -> None:
@@ -93,6 +94,8 @@ class Levels:
             level == record["usual"] == record["before"] and (slot - record["since"]) * self._hours < _PASSING_HOURS
         )
         record["best_chance"] = record["is_told"] = 0
+        if record["level"] == record["usual"]:
+            record["left"] = slot
         if has_passed:
             record["false_alarms"] += 1
             record["level"] = level
