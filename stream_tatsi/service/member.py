@@ -198,7 +198,7 @@ class Member:
         checkpoints = Checkpoints(settings, name, self._courier)
         delivery = self._new_delivery(name)  # first, so that the journal that we read is an earlier owner's last word
         try:
-            outlets, wall_ms = self._outlets._replace(outbox=delivery.outbox), int(self._runtime.wall() * 1000)
+            outlets, wall_ms = self._outlets._replace(outbox=delivery.outbox), self._runtime.wall_ms()
             recovery = recover(name, partitions, settings, self._topic, self._group, checkpoints, outlets, wall_ms)
         except BaseException:
             delivery.close()

@@ -23,6 +23,9 @@ class Runtime:
         """Seconds since the epoch."""
         return time.time()
 
+    def wall_ms(self) -> int:
+        return int(self.wall() * 1000)
+
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 

@@ -75,7 +75,7 @@ class Decider:
         """Seconds in which, unless a record comes, there will be nothing to decide."""
         if self.moved or self.adopted or self._shard.engine.has_preview:
             return 0
-        return self._referee.patience(int(self._runtime.wall() * 1000))
+        return self._referee.patience(self._runtime.wall_ms())
 
     @property
     def refit_age(self) -> float:
@@ -95,7 +95,7 @@ class Decider:
             self._referee, self._clocks = Referee(self._settings, shard.watermark), len(shard.watermark.clocks)
         if (read := sum(shard.offsets.values())) != self._read[0]:
             self._read = read, now
-        behind, wall = shard.is_behind(last_slot), int(self._runtime.wall() * 1000)
+        behind, wall = shard.is_behind(last_slot), self._runtime.wall_ms()
         decision = self._referee.decide(Situation(now, wall, lags, behind, shard.crowded))
         self._report_standstill(now - self._read[1])
         if not shard.watermark.waiting or shard.watermark.slowest is not None:
@@ -153,4 +153,4 @@ class Decider:
     def _is_in_the_future(self, feed_time: int) -> bool:
         """Whether the engine is ahead of both the feed and the wall clock, as a misdated history leaves it."""
         engine, step = self._shard.engine, self._shard.watermark.limits.step
-        return engine.grid.start_of(engine.open_slot or 0) > max(feed_time, self._runtime.wall() * 1000) + step
+        return engine.grid.start_of(engine.open_slot or 0) > max(feed_time, self._runtime.wall_ms()) + step

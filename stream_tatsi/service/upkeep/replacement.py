@@ -122,7 +122,7 @@ class Replacement:
             times = [
                 e.decision.value for one in journals.values() for e in one.entries if e.decision.act == Act.CATCH_UP
             ]
-            until = max(until, int(self._runtime.wall() * 1000), *times)
+            until = max(until, self._runtime.wall_ms(), *times)
         return {"outranks": {"floor": floor + REVISION_STEP, "until": until}}
 
     def _restored(self, backup: Backup, name: str) -> State:
