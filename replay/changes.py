@@ -31,14 +31,14 @@ def score(found, truth, rival, cells):
     return f"{ratio:.2f}, {np.mean((lower <= truth) & (truth <= upper)):.0%}"
 
 
-def changing(name, unrelated):
+def changing(name, of_equal_length):
     feed, random = load_feed(name), np.random.default_rng(1)
     grid, day = feed.grid, feed.grid.per_day
     table = SpeedTable.of(feed.only(feed.times < grid.start_of(feed.slots.start + 14 * day)))
     sensors, slots = table.speeds.shape
     group, hidden = random.integers(4, size=(sensors, 1)), table.hide("outages", 1) | table.hide("outages", 2)
     age = np.arange(slots) - random.integers(7 * day, 8 * day, (sensors, 1))  # slots since each one's event
-    ends = random.integers(-day, 4 * day, (sensors, 1)) if unrelated else np.full((sensors, 1), 3 * day)
+    ends = np.full((sensors, 1), 3 * day) if of_equal_length else random.integers(-day, 4 * day, (sensors, 1))
     works = (group == 1) & (age >= -2 * day) & (age < ends)
     truth = np.where((group == 0) & (age < 0), np.float32(np.nan), table.speeds * np.where(works, np.float32(0.6), 1))
     shown = np.where(hidden, np.nan, truth)
@@ -88,8 +88,8 @@ def main():
         "Data", "Works last", "New sensor", "Works begin", "Works end", "and it has reported since", "Works end, told"
     )
     for name in args.sets:
-        row(name, "5 days", *changing(name, unrelated=False))
-        row(name, "1 to 6 days", *changing(name, unrelated=True))
+        row(name, "5 days", *changing(name, of_equal_length=True))
+        row(name, "1 to 6 days", *changing(name, of_equal_length=False))
     if args.listed:
         print(f"\nNever reported: {never_reported(*args.listed)}")
 

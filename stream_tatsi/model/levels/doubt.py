@@ -7,13 +7,12 @@ from stream_tatsi.model.correction.cases import Gaps
 from stream_tatsi.model.correction.features import lasting
 from stream_tatsi.model.correction.intervals import LOWER, SPEED, UPPER
 from stream_tatsi.model.levels import peers
-from stream_tatsi.model.levels.evidence import READING_HOURS, chance_of, is_expected
+from stream_tatsi.model.levels.evidence import QUEUE_HOURS, READING_HOURS, chance_of, is_expected
 from stream_tatsi.model.network import context
 from stream_tatsi.numerics.arrays import Array, Floats
 from stream_tatsi.numerics.compiled import inner, light_kernel
 
 _LIFE_HOURS, _LIFE_POWER = 18.0, 0.6  # changes end as in a Pareto distribution: the older, the longer they will last
-_QUEUE_HOURS = 12.0  # longer than nearly any lasts
 _WORKS_CHANGE, _WORKS_CHANCE = -0.35, 0.3  # assumed of roadworks until there is a reading
 _WIDER, _WIDER_HOURS = 0.45, 96.0  # intervals after a change, while the typical day rests on a guessed level
 
@@ -69,7 +68,7 @@ def allow_for_doubt(
         if record.level != record.usual and not record.works_end:
             back, age = record.usual - record.level, abs(heard - record.since) * hours
             # A young change whose last reading is on the way back was most likely a queue.
-            clearing = min(max(2 * record.miss / back - 0.5, 0.0), 1.0) / (1 + (age / _QUEUE_HOURS) ** 2)
+            clearing = min(max(2 * record.miss / back - 0.5, 0.0), 1.0) / (1 + (age / QUEUE_HOURS) ** 2)
             prior = 1 - _outlasts(age, gap * hours)
             ended = max(peers.chance_ended(records, changes, record, heard, gaps.slots[n], prior, hours), clearing)
             # Peers that go on do not narrow the interval: they may have nothing to do with this sensor.

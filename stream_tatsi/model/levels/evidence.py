@@ -33,6 +33,7 @@ SENSOR = np.dtype([
 
 _KNOWN_DAYS = 1.0  # of history, before anything can be said to differ from it
 READING_HOURS = 0.25  # the most that one reading counts for: two hourly ones agree by chance too often
+QUEUE_HOURS = 12.0  # longer than nearly any queue lasts
 _LEAST_CHANGE, _WIDEST_LEVEL = 0.15, 2.0
 _LEAST_SHARE, _MOST_SHARE = 0.4, 1.9  # of the change, that a miss must be to speak for it
 _SUPPORT_A_READING, _MOST_SUPPORT = 0.25, 2.0

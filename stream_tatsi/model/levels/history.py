@@ -3,11 +3,10 @@
 import numpy as np
 
 from stream_tatsi.model.levels import evidence
-from stream_tatsi.model.levels.evidence import SENSOR
+from stream_tatsi.model.levels.evidence import QUEUE_HOURS, SENSOR
 from stream_tatsi.numerics.arrays import NEVER, Array, Bools, Floats, Ints, State, columns_of, resized, table_of
 
 _SPELL = np.dtype([("row", "i8"), ("first", "i8"), ("end", "i8"), ("level", "f8")])
-_PASSING_HOURS = 12.0
 _FASTEST = np.float32(1.3)  # times a sensor's free-flow speed
 _SHIFT, _SHIFT_HOURS, _LIKELY = 0.25, 4.0, -0.5  # for a sensor's status: about a fifth down; and odds
 
@@ -91,7 +90,7 @@ class Levels:
         slot = max(slot, record["since"])
         # A spell of a few hours was ordinary traffic, and belongs in the typical day as it was.
         has_passed = (
-            level == record["usual"] == record["before"] and (slot - record["since"]) * self._hours < _PASSING_HOURS
+            level == record["usual"] == record["before"] and (slot - record["since"]) * self._hours < QUEUE_HOURS
         )
         record["best_chance"] = record["is_told"] = 0
         if record["level"] == record["usual"]:
