@@ -43,7 +43,8 @@ def seed_state(city, settings, reports):
         engine.window.roll(today := FIRST_DAY.toordinal() + number)
         _fill(engine.window.edit(today, len(ids)), city, number, min(start - number * SLOTS, SLOTS), reports)
     engine.open_slot = engine.last_heard = engine.grid.slot_of(slot_start(start))
-    engine.roster.last_heard[:] = engine.open_slot - 1
+    everyone = np.arange(len(ids))
+    engine.roster.hear(everyone, np.full_like(everyone, engine.last_heard - 1), np.zeros(len(ids), bool), 0)
     engine.refits.start_over(engine.open_slot)
     for slot in range(start, FIRST):
         for rows, moment, speeds in detectors.rounds(city, slot, reports):
