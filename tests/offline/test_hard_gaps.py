@@ -49,7 +49,7 @@ def test_hindsight_does_not_lose_to_live_values(sensors, days, slots):
 @pytest.mark.xfail(
     strict=True,
     raises=AssertionError,
-    reason="0.95 to 1.09 by the model's seed: the error is that of a few crashes on the last day.",
+    reason="0.99 to 1.09 by the model's seed: the error is that of a few crashes on the last day.",
 )
 def test_nor_for_whole_days_with_only_four_others_to_learn_from():
     table = SpeedTable.of(simulate(32, 5, 1440, seed=1).feed())
@@ -64,7 +64,7 @@ def test_a_lone_sensor_is_no_worse_off_than_with_any_simple_method(patterns, day
     ours, simple, coverage = np.transpose([scored(table, pattern) for pattern in patterns])
     assert all(ours < 1.03 * simple) and all((coverage > 0.84) & (coverage < 0.96))
     if days == 90:
-        reason = "0.97: with no neighbours, it gains only 1% on a typical day that has had months to settle."
+        reason = "0.98: with no neighbours, it gains only 1% on a typical day that has had months to settle."
         request.applymarker(pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason))
         assert np.mean(ours / simple) < 0.95
 
