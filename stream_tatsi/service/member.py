@@ -93,6 +93,7 @@ class Member:
 
     def _hand_over(self) -> None:
         for ownership in self._owned.values():
+            ownership.committer.is_void = self._watch.has_lost_input
             ownership.saver.checkpoint(final=True)
 
     def _patience(self) -> float:
@@ -174,13 +175,16 @@ class Member:
         self._assigned = assigned
         self._watch.follow(partitions)
         for name, ownership in list(self._owned.items()):
-            if name in assigned and not self._is_still_ours(ownership):
-                log.warning("Shard %s has been claimed by another member meanwhile; loading it anew", name)
-            elif assigned.get(name) == ownership.partitions:
+            is_ours = name in assigned and self._is_still_ours(ownership)
+            if is_ours and assigned[name] == ownership.partitions:
                 ownership.inbox.seek()
                 continue
-            elif name in assigned:  # the topic has grown
+            # A deleted topic's partitions go before the watch knows, and nobody can read our unsaved input again.
+            self._watch.check_input()
+            if is_ours:  # the topic has grown
                 ownership.saver.checkpoint(final=True)
+            elif name in assigned:
+                log.warning("Shard %s has been claimed by another member meanwhile; loading it anew", name)
             self._owned.pop(name).close()
         for name in assigned:
             self._post()

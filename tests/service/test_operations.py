@@ -84,6 +84,27 @@ def test_a_recreated_input_topic_that_is_already_longer_is_read_whole(rig, feed)
 
 
 @pytest.mark.apache
+@pytest.mark.parametrize("delivery", ["at_least_once", "exactly_once"])
+def test_what_was_read_from_a_deleted_input_topic_is_saved_for_the_next_member(rig, delivery):
+    rig.configure(kafka={"delivery": delivery}, state={"checkpoint_every": "1h"})
+    send_slots(rig, range(5), range(3))
+    daemon = rig.start()
+    until(has_estimate(rig, "b0", 2))
+    assert daemon.stop() == 0
+    daemon = rig.start()
+    send_slots(rig, range(5, 11), range(3))
+    until(has_estimate(rig, "b0", 8))
+    rig.delete(rig.input)
+    daemon.says("Reconnecting")
+    daemon.kill()
+    rig.create(rig.input, 3)
+    send_slots(rig, range(11, 17), range(3))
+    newcomer(rig)
+    until(has_estimate(rig, "b0", 14))
+    assert {sensor for sensor, *_ in rig.published()} == {"b0", "b1", "b2"}
+
+
+@pytest.mark.apache
 def test_the_state_topic_comes_back_after_a_lapse_in_rights_and_after_being_recreated(rig, broker, feed):
     (first, second), state = halves(feed), f"{rig.name}.state"
     daemon = rig.start(kafka=far_user(broker)).ready()

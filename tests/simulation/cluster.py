@@ -38,11 +38,14 @@ class Cluster:
 
     def create(self, name, partitions):
         self.topics[name] = Log([[] for _ in range(partitions)], f"id-{next(self._identities)}")
+        if name == self.settings.input_topic and self.members:
+            self.rebalance()
 
     def delete(self, name):
         self.topics.pop(name, None)
         if name == self.settings.input_topic:
             self.committed.clear()
+            self.rebalance()  # the members see it go, and are dealt nothing
 
     def grow(self, name):
         self.topics[name].partitions.append([])
@@ -71,9 +74,9 @@ class Cluster:
 
     def _finish_rebalance(self):
         topic = self.topics.get(self.settings.input_topic)
-        if self.rebalancing and topic and all(member.joining for member in self.members):
+        if self.rebalancing and all(member.joining for member in self.members):
             self.rebalancing, self.generation = False, self.generation + 1
-            shards = shards_of(self.settings.scope, range(len(topic.partitions)))
+            shards = shards_of(self.settings.scope, range(len(topic.partitions))) if topic else {}
             hands = deal(list(shards), {str(n): m.owned for n, m in enumerate(self.members)}) if self.members else {}
             for number, member in enumerate(self.members):
                 member.joining, member.owned = False, (self.generation, hands[str(number)])

@@ -39,6 +39,25 @@ def test_an_input_topic_that_is_recreated_and_refilled_in_an_instant_still_loses
         world.expect_promises_kept(DAY - HOUR)
 
 
+@pytest.mark.parametrize("delivery", ["at_least_once", "exactly_once"])
+@pytest.mark.parametrize(("scope", "missing_for"), [("topic", 0), ("topic", 30), ("partition", 30)])
+def test_what_was_read_from_a_deleted_topic_is_saved_for_whoever_comes_next(scope, missing_for, delivery):
+    with World(kafka={"scope": scope, "delivery": delivery}, state={"checkpoint_every": "1h"}) as world:
+        started(world).stop()
+        owner = world.machine().start()
+        feed(world, 6 * HOUR, 12 * HOUR)
+        world.expect_promises_kept(11 * HOUR)
+        world.run(5)
+        world.cluster.delete(INPUT)
+        world.run(missing_for)
+        world.cluster.create(INPUT, 3)
+        world.run(10 * (not missing_for))
+        owner.process.kill()
+        world.machine("b").start()
+        feed(world, 12 * HOUR, DAY)
+        world.expect_promises_kept(DAY - HOUR)
+
+
 @pytest.mark.parametrize("outage", [8, 100])
 def test_a_standby_that_inherits_a_recreated_input_does_not_take_it_for_a_first_start(outage):
     """Kafka deletes the group's offsets with the topic, so only the state topic shows that there was a past."""

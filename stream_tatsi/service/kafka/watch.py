@@ -4,11 +4,11 @@ An empty poll looks the same whether the sensors or the broker have gone silent.
 """
 
 import logging
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from stream_tatsi.errors import BrokerError
-from stream_tatsi.service.kafka.interface import Admin, DeniedError, Kafka, Reader, Topic
+from stream_tatsi.service.kafka.interface import Admin, DeniedError, Kafka, Reader, StalledError, Topic
 from stream_tatsi.service.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ class BrokerWatch:
         self._described = runtime.now()
         self.failure: BrokerError | None = None  # why the last question went unanswered
         self.change: str | None = None  # what has happened to a topic since we connected
+        self.has_lost_input = False
         self._task = runtime.spawn("watch", self._run)
 
     @property
@@ -60,6 +61,15 @@ class BrokerWatch:
             log.error("The thread that watches the broker has died", exc_info=self._task.exception())
             return f"The thread that watches the broker has died ({self._task.exception()!r})."
         return "The thread that watches the broker is stuck." if self._runtime.now() - self._turned > patience else None
+
+    def check_input(self) -> None:
+        """Asks at once, in the caller's thread, and raises if the input topic's records are gone."""
+        loss = None
+        with suppress(BrokerError), closing(self._kafka.admin()) as admin:
+            loss = self._loss_of(self._input, admin.describe([self._input])[self._input])
+        if loss:
+            self.has_lost_input = True
+            raise StalledError(loss)
 
     def follow(self, partitions: list[int]) -> None:
         """Only our own, so that another member's offline partition is not our outage."""
@@ -98,14 +108,18 @@ class BrokerWatch:
                 if partitions is self._partitions:
                     self._runtime.sleep(_EVERY / 4)
 
+    def _loss_of(self, name: str, now: Topic | None) -> str | None:
+        if now is None:
+            return f"The topic {name} has been deleted, or is no longer open to this user."
+        return None if now.identity == self._topics[name].identity else f"The topic {name} has been recreated."
+
     def _compare(self, found: dict[str, Topic | None]) -> None:
         change = None
         for name, before in self._topics.items():
-            if (now := found[name]) is None:
-                change = f"The topic {name} has been deleted, or is no longer open to this user."
-            elif now.identity != before.identity:
-                change = f"The topic {name} has been recreated."
-            elif name == self._input and now.partitions > before.partitions:
+            if loss := self._loss_of(name, now := found[name]):
+                change = loss
+                self.has_lost_input |= name == self._input and bool(self._suspected)
+            elif now and name == self._input and now.partitions > before.partitions:
                 change = f"The topic {name} has grown to {now.partitions} partitions."
         # Twice in a row, because a broker that has just started may not know every topic yet.
         self.change, self._suspected = self.change or (change if self._suspected else None), change

@@ -27,6 +27,7 @@ class Committer:
         self._accepted_at = self._tried_at = runtime.now() - _RENEW_EVERY
         self.has_news = True  # nothing may be done until the broker has accepted a commit
         self.is_refused = False  # it did not accept the last
+        self.is_void = False  # the input topic is gone, so the offsets mean nothing, and the shard may be another's
 
     def is_accepted(self) -> bool:
         """Commits if there is news; and now and then, to find out if the group has forgotten us."""
@@ -57,6 +58,8 @@ class Committer:
             self._journal.advance(*place)
 
     def commit(self) -> bool:
+        if self.is_void:
+            return False
         course, journal = self._course, self._journal
         journal.floor = max(journal.floor, course.shard.engine.ledger.floor)
         journal.edition = course.shard.engine.registrar.register.edition
