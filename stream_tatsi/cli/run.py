@@ -62,7 +62,8 @@ def command(history: tuple[Path, ...], log_format: str | None, partition_by: str
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: process.stop())
     # Kernels let go of the GIL many times a slot. At the default, each may wait 5 ms to get it back.
-    sys.setswitchinterval(0.0002)
+    # Any shorter than this gains nothing, and several measures spend CPU on taking it from each other.
+    sys.setswitchinterval(0.001)
     gc.set_threshold(100_000)  # a poll makes tens of thousands of short-lived tuples, and no cycles
     process.run()
     os._exit(0)  # all is saved; a refit or compilation in flight is not worth waiting for
