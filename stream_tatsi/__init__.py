@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from stream_tatsi.model.tatsi import Tatsi
     from stream_tatsi.settings import Settings
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["Imputer", "Settings", "Tatsi", "evaluate", "forecast", "health", "impute", "plot"]
 
 _HOMES = dict.fromkeys(__all__, "api.frames")

@@ -15,6 +15,10 @@ class InputError(StreamTatsiError, ValueError):
     exit_code = 2
 
 
+class AmbiguousInputError(InputError):
+    """The input can mean two things. The message names the setting that settles it."""
+
+
 class CutShortError(InputError):
     """A document ends before it is whole."""
 

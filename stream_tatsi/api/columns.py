@@ -1,79 +1,73 @@
 """Columns as programs give them: lists, arrays and series, each with its own way of saying "missing"."""
 
-import warnings
-from datetime import datetime, tzinfo
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from stream_tatsi.engine.time.times import column_ms
-from stream_tatsi.numerics.arrays import Array, Bools, Ints
+from stream_tatsi.formats.numbers import BLANKS, DecimalMark
+from stream_tatsi.formats.values import Moments, Times, numbers_of
+from stream_tatsi.numerics.arrays import Array, Bools
 
 
 def _is_null(value: Any) -> bool:
     if value is None or value is np.ma.masked:
         return True
-    unequal = value != value  # true of NaN and NaT; for pandas' NA it is NA itself
+    unequal = value != value  # This is true of NaN and NaT. For pandas' NA it is NA itself.
     return bool(unequal) if isinstance(unequal, bool | np.bool_) else unequal is value
 
 
-def _nulls(values: Any) -> Bools:
-    return np.fromiter(map(_is_null, values), np.bool_, len(values))
+def _plain(value: Any) -> Any:
+    """Return None for a null, and Python's own text or number for one of numpy's."""
+    if _is_null(value):
+        return None
+    return value.item() if isinstance(value, np.number | np.str_) else value
 
 
-def label_of(value: Any) -> str:
+def label_of(value: Any) -> str | int | None:
     """One null makes pandas hold whole numbers as floats, and the id 401 is not to become "401.0"."""
-    return str(int(value) if isinstance(value, float | np.floating) and float(value).is_integer() else value)
+    value = _plain(value)
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if value is None or type(value) in (str, int) else str(value)
 
 
-def labels(values: Any) -> tuple[Array, Bools]:
-    """As text, and which are missing. Those are empty."""
-    values = list(values)
-    are_plain = set(map(type, values)) <= {str, int}
-    texts = np.array(list(map(str if are_plain else label_of, values)), object)
-    nulls = np.zeros(len(values), np.bool_) if are_plain else _nulls(values)
-    texts[nulls] = ""
-    return texts, nulls
+def labels(values: Collection[Any]) -> list[Any]:
+    """Return ids or lanes as text or whole numbers, with None where one is missing."""
+    listed = values.tolist() if isinstance(values, np.ndarray) else list(values)
+    return listed if set(map(type, listed)) <= {str, int} else list(map(label_of, listed))
 
 
-def numbers(values: Any) -> Array:
-    """With NaN where one is missing."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
-    try:
-        return np.asarray(values, np.float64)
-    except TypeError:
-        return np.array([np.nan if _is_null(value) else value for value in values], np.float64)
+def numbers(name: str, values: Collection[Any], decimal_mark: DecimalMark | None = None) -> Array:
+    """Return NaN where a number is missing. Raises ValueError for anything else that is no number."""
+    if np.ndim(np.asarray(values)) != 1:
+        raise ValueError(f"{name} must be one-dimensional")
+    if np.asarray(values).dtype.kind in "fiub":
+        return np.asarray(np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan))
+    given = [_plain(value) for value in values]
+    given = [value if value is None or isinstance(value, str) else float(value) for value in given]
+    found = numbers_of(given, decimal_mark)
+    for at in np.flatnonzero(np.isnan(found)).tolist():
+        if isinstance(given[at], str) and given[at].strip().lower() not in BLANKS:
+            raise ValueError(f"{name} must be numbers, and {given[at][:40]!r} is none")
+    return found
 
 
-def moments(values: Any, zone: tzinfo) -> tuple[Ints, Bools]:
-    """As milliseconds since the epoch, and which are missing."""
-    column, masked = np.asarray(values), np.ma.getmask(values) if isinstance(values, np.ma.MaskedArray) else False
+def moments(values: Collection[Any], times: Times, has_zone: bool) -> tuple[Moments, Bools]:
+    """Read the times that are there, and tell which those are.
+
+    A `datetime64` without a zone is in the feed's zone if the feed `has_zone`, and otherwise in UTC.
+    """
+    kind = getattr(values, "dtype", None)
+    is_aware = bool(getattr(kind, "time_zone", None) or getattr(kind, "tz", None))
+    column = np.asarray(values, "datetime64[ms]" if is_aware else None)
     if column.ndim != 1:
         raise ValueError("timestamps must be one-dimensional")
     if column.dtype.kind in "Miuf":
-        nulls = np.isnan(column) | masked
-        if column.dtype.kind == "M" and _is_naive(values) and _differs_from_utc(column[~nulls], zone):
-            warnings.warn(
-                f"These times have no zone, so they are taken as UTC, not as {zone}. If they are local, "
-                "give the column its zone first.",
-                stacklevel=3,
-            )
-        present: Any = column[~nulls]
-    else:
-        nulls = _nulls(listed := list(values))
-        present = [value for value, null in zip(listed, nulls, strict=True) if not null]
-    times = np.zeros(len(column), np.int64)
-    times[~nulls] = column_ms(present, zone)
-    return times, nulls
-
-
-def _is_naive(values: Any) -> bool:
-    """A Polars series with a zone also turns into bare datetime64."""
-    kind = getattr(values, "dtype", None)
-    return not (getattr(kind, "time_zone", None) or getattr(kind, "tz", None))
-
-
-def _differs_from_utc(column: Array, zone: tzinfo) -> bool:
-    ends = column[[0, -1]].astype("datetime64[s]").tolist() if len(column) else []
-    return any(isinstance(moment, datetime) and zone.utcoffset(moment) for moment in ends)
+        are_there = ~np.isnan(column) & ~np.ma.getmaskarray(values if np.ma.isMaskedArray(values) else column)
+        if column.dtype.kind == "M" and (is_aware or not has_zone):
+            return Times.of_utc(column[are_there].astype("datetime64[ms]").astype(np.int64)), are_there
+        return times.of(column[are_there]), are_there
+    listed = [_plain(value) for value in values]
+    are_there = np.array([value is not None for value in listed], np.bool_)
+    return times.of([value for value in listed if value is not None]), are_there

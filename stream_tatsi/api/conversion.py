@@ -18,9 +18,7 @@ def as_polars(frame: Any) -> pl.DataFrame:
     if not is_pandas(frame) and not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise TypeError(f"This takes a pandas or Polars DataFrame, not a {type(frame).__name__}")
     table = _from_pandas(frame) if is_pandas(frame) else frame.lazy().collect()
-    # Whole numbers may be ids: see `label_of`.
-    floats = (column.fill_nan(None) for column in table.select(pl.selectors.float()))
-    return table.with_columns(one.cast(pl.Int64) for one in floats if ((one % 1 == 0) & (one.abs() < 2**53)).all())
+    return table.with_columns(pl.selectors.float().fill_nan(None))
 
 
 def like(given: Any, table: pl.DataFrame, wide: bool = False) -> Any:
@@ -57,9 +55,14 @@ def _series(name: str, values: Any) -> pl.Series:
         return series.dt.replace_time_zone("UTC").dt.convert_time_zone(_zone_name(zone))
     if isinstance(kind, np.dtype) and kind.kind in "fiub":
         return pl.Series(name, values.to_numpy(), nan_to_null=True)
-    cells = zip(values.tolist(), np.asarray(values.isna()).tolist(), strict=True)
-    texts = [None if null else label_of(v) for v, null in cells]
-    return pl.Series(name, texts, dtype=pl.String)
+    if kind.kind == "m":
+        return pl.Series(name, values.to_numpy(dtype="timedelta64[us]"))
+    nulls = np.asarray(values.isna()).tolist()
+    cells = [None if null else value for value, null in zip(values.tolist(), nulls, strict=True)]
+    types = {type(cell) for cell in cells if cell is not None}
+    if types and types <= {int, float} and all(cell is None or abs(cell) < 2**63 for cell in cells):
+        return pl.Series(name, cells, dtype=pl.Float64 if float in types else pl.Int64, strict=False)
+    return pl.Series(name, [None if cell is None else str(label_of(cell)) for cell in cells], dtype=pl.String)
 
 
 def _zone_name(zone: Any) -> str:

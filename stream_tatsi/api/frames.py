@@ -18,8 +18,9 @@ from stream_tatsi.formats.files.columns.layout import Layout
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.reader import read_frame
 from stream_tatsi.formats.files.register import Source, registered
-from stream_tatsi.formats.files.writer import as_frame, check_target
+from stream_tatsi.formats.files.writer import PAGE_SUFFIXES, as_frame, check_target
 from stream_tatsi.formats.settings_file import over
+from stream_tatsi.formats.validation import RULED_OUT, STANDS_FOR_NONE, without_value
 from stream_tatsi.offline.final import final_values
 from stream_tatsi.offline.health import check_up, sensors_table, spells_table
 from stream_tatsi.offline.live import live_forecasts, live_values
@@ -65,13 +66,31 @@ def _read(
     feed = registered(
         shapes.with_empty_rows(feed, table, layout), source_of(sensors), source_of(notices), allow_unknown
     )
-    for warning in filter(None, [*feed.summary.warnings, feed.summary.vanished]):
-        warnings.warn(as_arguments(warning), stacklevel=3)
     return feed, table, layout
 
 
+def _warn_of_losses(feed: Feed) -> None:
+    """Say which rows were left out, other than those that have no value or that the program has ruled out."""
+    summary = feed.summary
+    expected = RULED_OUT, STANDS_FOR_NONE, without_value(summary.measure)
+    skipped = [summary.skipped_as(reason) for reason in summary.skipped if reason not in expected]
+    losses = [f"Some rows were skipped: {'; '.join(skipped)}."] if skipped else []
+    for loss in losses + summary.left_out():
+        warnings.warn(as_arguments(loss), stacklevel=3)
+
+
+def _as_given(
+    result: pl.DataFrame, feed: Feed, given: pl.DataFrame, layout: Layout, keep_columns: bool
+) -> pl.DataFrame:
+    if keep_columns:
+        return shapes.with_own_columns(result, feed, given, layout)
+    return shapes.with_own_ids(result, given, layout)
+
+
 def _in_zone(table: pl.DataFrame, feed: Feed) -> pl.DataFrame:
-    return table.with_columns(pl.selectors.datetime().dt.convert_time_zone(feed.settings.time.timezone))
+    return feed.on_own_clock(
+        table.with_columns(pl.selectors.datetime().dt.convert_time_zone(feed.settings.time.zone.key))
+    )
 
 
 def impute(
@@ -81,8 +100,8 @@ def impute(
     """Fill the gaps in a pandas or Polars frame. `options` are the flags of `stream-tatsi impute`.
 
     A long frame gives a row for each sensor and slot, with the output message's fields; with `keep_columns`, its ids,
-    times and speeds keep their own names and types. A wide one gives a column of speeds for each sensor. Doubts about
-    the frame are Python warnings. `sensors` and `notices` are frames or paths.
+    times and speeds keep their own names and types. A wide one gives a column of speeds for each sensor. Rows that
+    are left out get a warning. `sensors` and `notices` are frames or paths.
 
     >>> speeds = pl.DataFrame({"time": ["2024-05-06 08:00", "2024-05-06 08:05"], "a": [52, 50], "b": [30, None]})
     >>> impute(speeds, live=True)["b"].to_list()
@@ -92,9 +111,10 @@ def impute(
         feed, table, layout = _read(frame, settings, sensors, notices, options)
         parts, measure = (live_values if live else final_values)(feed), feed.settings.measure
         filled = _in_zone(pl.concat(as_frame(batch, ids, feed.grid, measure) for batch, ids in parts), feed)
+    _warn_of_losses(feed)
     if layout.sensors:
         return cast(Frame, like(frame, shapes.widened(filled, feed, table, layout), wide=True))
-    return cast(Frame, like(frame, shapes.with_own_columns(filled, feed, table, layout) if keep_columns else filled))
+    return cast(Frame, like(frame, _as_given(filled, feed, table, layout, keep_columns)))
 
 
 def forecast(
@@ -110,7 +130,8 @@ def forecast(
         if not feed.settings.forecast.ahead:
             raise InputError('Say how far ahead, such as ahead="15m".')
         made = _in_zone(pl.concat(part.to_polars() for part in live_forecasts(feed, last=last)), feed)
-    return cast(Frame, like(frame, shapes.with_own_columns(made, feed, table, layout) if keep_columns else made))
+    _warn_of_losses(feed)
+    return cast(Frame, like(frame, _as_given(made, feed, table, layout, keep_columns)))
 
 
 def health(
@@ -124,7 +145,8 @@ def health(
     with _in_python():
         feed, table, layout = _read(frame, settings, sensors, notices, options)
         found = _in_zone((spells_table if spells else sensors_table)(check_up(feed)), feed)
-    return cast(Frame, like(frame, shapes.with_own_columns(found, feed, table, layout) if keep_columns else found))
+    _warn_of_losses(feed)
+    return cast(Frame, like(frame, _as_given(found, feed, table, layout, keep_columns)))
 
 
 def evaluate(
@@ -142,9 +164,10 @@ def evaluate(
         if ahead and final:
             raise InputError("Forecasts have no hindsight. Give --ahead or --final, and not both.")
         if report is not None:
-            check_target(Path(report), [])
+            check_target(Path(report), [], PAGE_SUFFIXES)
         feed, *_ = _read(frame, settings, sensors, notices, options | {"ahead": ahead})
         evaluation = forecasts.evaluate_forecasts(feed) if ahead else gaps.evaluate(feed, seed, final)
+    _warn_of_losses(feed)
     if report is not None:
         write_report(evaluation, ["a data frame"], Path(report))
     return cast(Frame, like(frame, tables.as_table(evaluation)))

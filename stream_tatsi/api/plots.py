@@ -30,7 +30,8 @@ def _one_sensor(result: Any, sensor: Any) -> tuple[pl.DataFrame, str, str]:
         raise ValueError(f"name one of the sensors, such as {', '.join(map(repr, ids.unique().sort()[:_SHOWN]))}")
     if own[time].dtype == pl.String:
         own = own.with_columns(pl.col(time).str.to_datetime(time_zone="UTC"))
-    return own.select(pl.col(time).alias("at"), pl.col(value).alias("value"), pl.exclude(time, value)), value, wanted
+    rows = own.select(pl.col(time).alias("at"), pl.col(value).alias("value"), pl.exclude(time, value))
+    return rows, value, str(wanted)
 
 
 def _draw(axes: Any, own: pl.DataFrame, label: str, colour: Any) -> None:

@@ -10,6 +10,7 @@ from stream_tatsi.api.conversion import INDEX
 from stream_tatsi.formats.files.columns.layout import Layout
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.reader import read_frame
+from stream_tatsi.formats.files.table import as_text
 
 _TIME_TEXTS = [
     f"%Y-%m-%d{between}%H:%M{seconds}{zone}" for between in "T " for seconds in (":%S", "") for zone in ("", "Z", "%:z")
@@ -18,11 +19,11 @@ _TIME_TEXTS = [
 
 def with_empty_rows(feed: Feed, given: pl.DataFrame, layout: Layout) -> Feed:
     """A wide frame's period takes in its first and last rows, even if they have no reading."""
-    speeds = given[:, layout.speeds]
+    speeds = given[:, layout.values]
     if not layout.sensors or not speeds.select(pl.all_horizontal(pl.all().is_null()).any()).item():
         return feed
     # The reader is asked for the rows' times by giving each a reading.
-    stand_in = pl.Series(speeds.columns[0], np.full(len(given), np.median(feed.speeds) or 1))
+    stand_in = pl.Series(speeds.columns[0], np.full(len(given), np.median(feed.values) or 1))
     times = read_frame(given.with_columns(stand_in), feed.settings)[0].times
     return replace(feed, period=(min(int(times[0]), int(feed.times[0])), max(int(times[-1]), int(feed.times[-1]))))
 
@@ -41,8 +42,10 @@ def _as_written(times: pl.Series, source: pl.Series) -> pl.Series:
     if source.dtype.is_numeric():
         ways = [pl.first().dt.epoch(unit) for unit in ("s", "ms", "us", "ns")]
     else:
-        clocks = pl.first(), pl.first().dt.convert_time_zone("UTC")
-        ways = [clock.dt.strftime(pattern) for pattern in _TIME_TEXTS for clock in clocks]
+        has_zone = getattr(times.dtype, "time_zone", None)
+        clocks = [pl.first(), pl.first().dt.convert_time_zone("UTC")] if has_zone else [pl.first()]
+        patterns = [pattern for pattern in _TIME_TEXTS if has_zone or pattern[-1] not in "Zz"]
+        ways = [clock.dt.strftime(pattern) for pattern in patterns for clock in clocks]
     distinct, given = times.unique().to_frame(), source.drop_nulls().unique()
     given = given.cast(pl.Int64 if source.dtype.is_numeric() else pl.String)
     shares = [int(given.is_in(distinct.select(way).to_series().implode()).sum()) / len(given) for way in ways]
@@ -63,7 +66,7 @@ def widened(filled: pl.DataFrame, feed: Feed, given: pl.DataFrame, layout: Layou
     empty = pl.repeat(None, len(wide), dtype=pl.Float64, eager=True)
     speeds = [
         wide.get_column(f"={sensor}", default=empty).alias(given.columns[at])
-        for at, sensor in zip(layout.speeds, layout.sensors, strict=True)
+        for at, sensor in zip(layout.values, layout.sensors, strict=True)
     ]
     listed = [name for name in wide.columns[1:] if name[1:] not in layout.sensors]  # or new ids
     speeds += [wide[name].alias(name[1:]) for name in listed if name[1:] not in given.columns]
@@ -74,12 +77,20 @@ def widened(filled: pl.DataFrame, feed: Feed, given: pl.DataFrame, layout: Layou
 def _own_ids(ids: pl.Series, parts: pl.DataFrame) -> pl.DataFrame:
     """The given columns of ids, for each of ours. A station that is only listed gets its id's own parts."""
     known = parts.drop_nulls().unique(maintain_order=True)
-    texts = known.select(pl.concat_str(pl.all().cast(pl.String).str.strip_chars(), separator="/")).to_series()
+    texts = pl.select(pl.concat_str(list(map(as_text, known)), separator="/")).to_series()
     others = ids.filter(~ids.is_in(texts.implode())).unique()
     split = others.str.splitn("/", parts.width).struct.rename_fields(parts.columns).struct.unnest()
     every = pl.concat([known, split.cast(known.schema, strict=False)])
     at = {text: row for row, text in enumerate([*texts, *others])}
     return every[ids.replace_strict(at, return_dtype=pl.Int64)]
+
+
+def with_own_ids(result: pl.DataFrame, given: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """Give a long result's ids the type that they were given in, if they all fit it."""
+    if len(layout.sensor) != 1 or given.dtypes[layout.sensor[0]] == pl.String or result.is_empty():
+        return result
+    ids = _own_ids(result["sensor_id"], given[:, layout.sensor]).to_series()
+    return result if ids.has_nulls() else result.with_columns(sensor_id=ids)
 
 
 def with_own_columns(result: pl.DataFrame, feed: Feed, given: pl.DataFrame, layout: Layout) -> pl.DataFrame:
@@ -90,8 +101,8 @@ def with_own_columns(result: pl.DataFrame, feed: Feed, given: pl.DataFrame, layo
     if "timestamp" in result.columns and len(layout.when.columns) == 1 and not layout.times:
         source = given[:, layout.when.columns[0]]
         own["timestamp"] = [_as_written(result["timestamp"], source).alias(source.name)]
-    if measure in result.columns and len(layout.speeds) == 1 and not layout.sensors:
-        own[measure] = [result[measure].alias(given.columns[layout.speeds[0]])]
+    if measure in result.columns and len(layout.values) == 1 and not layout.sensors:
+        own[measure] = [result[measure].alias(given.columns[layout.values[0]])]
     taken = {series.name for columns in own.values() for series in columns}
     # One of ours that has the name of one of theirs makes way.
     ours = {

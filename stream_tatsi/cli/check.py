@@ -7,8 +7,8 @@ from stream_tatsi.cli import options
 from stream_tatsi.errors import InputError, SettingsError
 
 if TYPE_CHECKING:
-    from stream_tatsi.engine.readings import DecodedReading
-    from stream_tatsi.formats.messages.decoder import Rejection
+    from stream_tatsi.engine.readings import Deliveries, Readings
+    from stream_tatsi.formats.messages.rejections import Rejection
     from stream_tatsi.service.codecs import Codecs
     from stream_tatsi.service.kafka.interface import Kafka
     from stream_tatsi.settings import Settings
@@ -32,7 +32,8 @@ def command(messages: int, offline: bool, **flags: Any) -> None:
     from stream_tatsi.settings import each_measure
     from stream_tatsi.settings.types import show_duration
 
-    clock = f"slots of {show_duration(settings.time.slot)}, {settings.time.timezone}, {settings.input.unit}"
+    zone, unit = settings.time.timezone or "no zone", settings.input.unit or "no unit"
+    clock = f"slots of {show_duration(settings.time.slot)}, {zone}, {unit}"
     measures = [(one, Codecs(one)) for one in each_measure(settings).values()]
     click.echo(f"Settings are valid: {clock}.")
     if offline:
@@ -48,7 +49,6 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
 
     from stream_tatsi.engine.outcomes import Outcome, judge
     from stream_tatsi.engine.readings import Deliveries
-    from stream_tatsi.formats.measures import FRACTIONS, seem_fractions
     from stream_tatsi.service import inspection
     from stream_tatsi.service.kafka import topics
 
@@ -70,10 +70,8 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
         yield f"Partition {record.partition}, offset {record.offset}: {codecs.decoder.as_text(record.value)[:160]}"
         yield from _describe(readings, rejections, settings)
     recent = inspection.recent_readings(cluster, settings, codecs.decoder, partitions, sample) if sample else []
-    latest = Deliveries.of([reading for rows in recent for reading in rows])
-    outcomes = judge(latest.speeds, latest.counts, settings.measure)
-    if settings.input.chosen == "occupancy" and seem_fractions(latest.speeds):
-        yield f"Warning: {FRACTIONS}"
+    latest = Deliveries.joined(recent)
+    outcomes = judge(latest, settings.measure)
     if usable := bool((outcomes == Outcome.ACCEPTED).any()):
         yield from _advise(recent, settings)
     if missing:
@@ -81,7 +79,7 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
     if not sample:
         yield f"There are no messages on {kafka.input_topic} yet."
     elif not len(outcomes):
-        raise InputError("None of these messages can be read. Map their fields under [input]: see docs/feed.md.")
+        raise InputError("None of these messages can be read, for the reasons above. See docs/feed.md.")
     elif not usable:
         none = int((outcomes == Outcome.NO_READING).sum())
         raise InputError(
@@ -89,14 +87,15 @@ def _inspect(cluster: "Kafka", settings: "Settings", codecs: "Codecs", count: in
             f"{len(outcomes) - none:,} implausible. Check {settings.input.chosen}_field, valid_when and unit "
             "under [input]."
         )
+    else:
+        inspection.check_meaning(latest, settings)
 
 
-def _advise(partitions: list[list["DecodedReading"]], settings: "Settings") -> Iterator[str]:
-    from stream_tatsi.engine.readings import Deliveries
+def _advise(partitions: list["Deliveries"], settings: "Settings") -> Iterator[str]:
     from stream_tatsi.engine.time.advice import advise
     from stream_tatsi.settings.types import show_duration
 
-    if (advice := advise([Deliveries.of(rows) for rows in partitions], settings)) is None:
+    if (advice := advise(partitions, settings)) is None:
         yield "There are too few readings yet to say what slot and grace they call for."
         return
     yield f"Timing, from the latest {advice.readings:,} readings of {advice.sensors:,} sensors:"
@@ -110,22 +109,11 @@ def _advise(partitions: list[list["DecodedReading"]], settings: "Settings") -> I
         yield f"  in all, {len(advice.wrong_clocks):,} sensors' clocks seem to be off"
 
 
-def _describe(readings: list["DecodedReading"], rejections: list["Rejection"], settings: "Settings") -> Iterator[str]:
-    import numpy as np
+def _describe(readings: "Readings", rejections: list["Rejection"], settings: "Settings") -> Iterator[str]:
+    from stream_tatsi.service.inspection import described
 
-    from stream_tatsi.engine.outcomes import Outcome, judge
-    from stream_tatsi.engine.readings import are_inconsistent, are_rates
-    from stream_tatsi.engine.time.slots import show_ms
-
-    for sensor, moment, speed, _, _, vehicles, lane, replaces in readings[:_SHOWN]:
-        outcome = Outcome(judge(np.array([speed]), np.array([vehicles]), measure := settings.measure)[0])
-        is_speed = measure.name == "speed"
-        unit = measure.unit + " an hour" * (not is_speed and are_rates(vehicles))
-        what = ("no reading" if outcome == Outcome.NO_READING else f"{speed:g} {unit}") + f", lane {lane}" * bool(lane)
-        what += f", weight {vehicles:g}" * bool(is_speed and (lane or settings.input.count_field))
-        what += ", but flow and occupancy disagree" * (not is_speed and are_inconsistent(vehicles))
-        what += ", a correction" * replaces
-        yield f"  sensor {sensor!r} at {show_ms(moment)}: {what}{', implausible' * (outcome == Outcome.IMPLAUSIBLE)}"
+    for at in range(min(len(readings), _SHOWN)):
+        yield f"  {described(readings.pick(slice(at, at + 1)), settings)}"
     for rejection in rejections[:_SHOWN]:
         yield f"  rejected ({rejection.reason}): {rejection.detail}"
     if max(len(readings), len(rejections)) > _SHOWN:

@@ -31,8 +31,8 @@ def command(paths: tuple[Path, ...], speed: float | None, keep: bool | None, **f
 
     from stream_tatsi.service.demo.show import check_alive
 
-    console, unit = Console(highlight=False), demo.stream.settings.input.unit
-    speed = speed or max(int(demo.stream.times[-1] - demo.stream.times[0]) / 1000 / _SECONDS, 1)
+    console, unit = Console(highlight=False), demo.speeds.settings.input.unit or ""
+    speed = speed or max(int(demo.speeds.times[-1] - demo.speeds.times[0]) / 1000 / _SECONDS, 1)
     try:
         with demo.running() as (daemon, job):
             options.say(["Starting the daemon on earlier days. The first start also compiles the model."])
@@ -75,12 +75,14 @@ def _prepare(paths: tuple[Path, ...], flags: dict[str, Any]) -> "Demo":
 def _verdict(tally: "Tally", unit: str) -> str:
     import numpy as np
 
+    from stream_tatsi.settings.measures import with_unit
+
     filled = f"Filled {tally.estimates:,} gaps and revised {tally.revisions:,}."
     if not tally.errors:
         return filled
     ours, last, covered = np.mean(np.square(tally.errors), axis=0)
     return (
-        f"{filled} RMSE against the hidden truth: {ours**0.5:.2f} {unit}, where the last value gives "
+        f"{filled} RMSE against the hidden truth: {with_unit(f'{ours**0.5:.2f}', unit)}, where the last value gives "
         f"{last**0.5:.2f}. The 90% interval held {covered:.0%}."
     )
 
@@ -94,7 +96,7 @@ def _view(tally: "Tally", unit: str) -> "RenderableType":
 
     from stream_tatsi.service.logs import printable
 
-    table = Table("sensor", "slot (UTC)", "gap", unit, "90% interval", "truth", box=box.SIMPLE_HEAD)
+    table = Table("sensor", "slot (UTC)", "gap", unit or "speed", "90% interval", "truth", box=box.SIMPLE_HEAD)
     for value, truth in tally.latest:
         interval, when = (
             f"{value['lower']:.0f} to {value['upper']:.0f}",

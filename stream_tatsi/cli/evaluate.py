@@ -20,12 +20,12 @@ def command(paths: tuple[Path, ...], report: Path | None, final: bool, seed: int
         raise click.UsageError("Forecasts have no hindsight. Give --ahead or --final, and not both.")
     settings = options.settings_from(flags)
 
-    from stream_tatsi.formats.files.writer import check_target
+    from stream_tatsi.formats.files.writer import PAGE_SUFFIXES, check_target
     from stream_tatsi.offline.evaluation import forecasts, gaps, tables
     from stream_tatsi.offline.evaluation.report import write_report
 
     if report:
-        check_target(report, paths)
+        check_target(report, paths, PAGE_SUFFIXES)
     feed = options.read_files(paths, settings, flags)
     with options.progress_bar("Evaluating") as progress:
         found = (

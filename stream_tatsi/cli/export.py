@@ -60,7 +60,7 @@ def command(
     days = " to ".join(dict.fromkeys(str(date.fromordinal(one)) for one in (wanted[0], wanted[-1])))
     options.say(
         [
-            f"Wrote {rows:,} rows to {output}: {len(table):,} sensors, {days} in {window.settings.time.timezone}.",
+            f"Wrote {rows:,} rows to {output}: {len(table):,} sensors, {days} in {window.settings.time.zone.key}.",
             f"{mean:.0%} was observed. The least: {least}." + " --shares gives every sensor's." * (not shares),
         ]
     )

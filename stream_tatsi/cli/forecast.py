@@ -24,5 +24,6 @@ def command(paths: tuple[Path, ...], output: Path, last: bool, **flags: Any) -> 
     check_target(output, paths)
     feed = options.read_files(paths, settings, flags)
     with options.progress_bar("Forecasting") as progress:
-        rows, _ = write_table((part.to_polars() for part in live_forecasts(feed, progress, last)), output)
+        frames = (feed.on_own_clock(part.to_polars()) for part in live_forecasts(feed, progress, last))
+        rows, _ = write_table(frames, output)
     options.say([*feed.summary.lines(), f"Wrote {rows:,} forecasts to {output}."])

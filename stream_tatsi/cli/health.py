@@ -24,6 +24,6 @@ def command(paths: tuple[Path, ...], output: Path, spells: bool, **flags: Any) -
     feed = options.read_files(paths, settings, flags)
     with options.progress_bar("Checking") as progress:
         checkup = check_up(feed, progress)
-    write_table([(spells_table if spells else sensors_table)(checkup)], output)
+    write_table([feed.on_own_clock((spells_table if spells else sensors_table)(checkup))], output)
     counts = Counter(finding.status.label for finding in checkup.last).most_common()
     options.say([*feed.summary.lines(), f"Sensors: {', '.join(f'{count:,} {status}' for status, count in counts)}."])

@@ -26,5 +26,5 @@ def command(paths: tuple[Path, ...], output: Path, live: bool, **flags: Any) -> 
     grid, measure = feed.grid, feed.settings.measure
     with options.progress_bar("Imputing") as progress:
         parts = (live_values if live else final_values)(feed, progress)
-        rows, imputed = write_table((as_frame(batch, ids, grid, measure) for batch, ids in parts), output)
+        rows, imputed = write_table((feed.on_own_clock(as_frame(*part, grid, measure)) for part in parts), output)
     options.say([*feed.summary.lines(), f"Wrote {rows:,} rows to {output}, {imputed:,} of them imputed."])

@@ -59,6 +59,7 @@ def _give(editor: "Editor", placed: "Placed", allow_unknown: bool, only: bool = 
 @click.option("--new-id", default="", metavar="ID", help="For a rename.")
 @click.option("--note", default="", metavar="TEXT", help="Shown with the sensor's status.")
 @options.unknown_option
+@options.zone_option
 @options.group_options
 def add(sensor: str, action: str, start: str, allow_unknown: bool, **flags: Any) -> None:
     """Give one notice. It takes the place of any with the same id, action and start."""
@@ -76,6 +77,7 @@ def add(sensor: str, action: str, start: str, allow_unknown: bool, **flags: Any)
 @click.argument("path", type=options.PATH, metavar="FILE")
 @click.option("--replace", "only", is_flag=True, help="Also remove the notices that are not in the file.")
 @options.unknown_option
+@options.zone_option
 @options.table_options
 @options.group_options
 def load(path: Path, only: bool, allow_unknown: bool, **flags: Any) -> None:
@@ -83,9 +85,7 @@ def load(path: Path, only: bool, allow_unknown: bool, **flags: Any) -> None:
     settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import read_notices
 
-    _give(
-        editor, read_notices(path, editor.on_its_clock(settings), editor.remarks, settings.files), allow_unknown, only
-    )
+    _give(editor, read_notices(path, editor.on_its_clock(settings), editor.remarks), allow_unknown, only)
 
 
 @command.command("list")
@@ -104,6 +104,7 @@ def show(output: Path, **flags: Any) -> None:
 @click.argument("action", type=_ACTION, required=False)
 @click.option("--from", "start", metavar="TIME", help="Its start, where the sensor has several.")
 @click.option("--all", "several", is_flag=True, help="Remove every notice that fits.")
+@options.zone_option
 @options.group_options
 def remove(sensor: str, action: str | None, start: str | None, several: bool, **flags: Any) -> None:
     """Take a notice back, as though it had never been given. To end one, add it again with --until."""

@@ -22,11 +22,12 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 _FILE_FLAGS = {
     "slot": ("time", "5m", "Length of a slot. Otherwise taken from the data."),
     "timezone": ("time", "ZONE", "Zone of the daily pattern and of times without an offset."),
-    "unit": ("input", "km/h|mph", "Unit of the speeds."),
+    "unit": ("input", "km/h|mph", "Unit of the speeds. Those that state another are converted to it."),
     "measure": ("input", "NAME", "speed, flow or occupancy. Repeat it to run, replay or poll several."),
     "flow_unit": ("input", "vehicles|veh/h", "Whether a flow is a count or a rate."),
     "occupancy_unit": ("input", "percent|fraction", "Whether occupancy runs to 100 or to 1."),
-    "interval": ("input", "30s", "How often a lane reports, to tell that flows are missing. Otherwise learned."),
+    "interval": ("input", "30s", "The period that a reading covers. Otherwise its sensor's spacing."),
+    "time_marks": ("input", "start|end", "Whether a time is the start or the end of its period."),
     "preset": ("input", "NAME", "Settings for a known source, such as datex2, nyc-live, pems-raw or utd19."),
     "sensor_column": ("files", "NAME", "Column of sensor ids, by name or number. Repeat it for an id in parts."),
     "time_column": ("files", "NAME", "Column of times. Repeat it for hour, minute and second."),
@@ -36,6 +37,7 @@ _FILE_FLAGS = {
     "flow_column": ("files", "NAME", "Column of flows, if not that of the counts. Repeat it for lanes."),
     "occupancy_column": ("files", "NAME", "Column of occupancies. Repeat it for lanes."),
     "lane_column": ("files", "NAME", "Column that tells apart one sensor's readings at one time."),
+    "observed_column": ("files", "NAME", "Column with the percentage of each value that was measured."),
     "readings_field": ("input", "PATH", "Where the readings are in XML or nested JSON. Columns are then paths."),
     "site_table": ("input", "FILE", "A DATEX II site table, which tells classes of vehicle from their totals."),
     "sensor_id": ("files", "ID", "The id, for one sensor's file with no id column."),
@@ -44,6 +46,7 @@ _FILE_FLAGS = {
     "time_unit": ("files", "UNIT", "What a number in the time column counts: hour, minute, second, slot or clock."),
     "date_order": ("input", "mdy|dmy", "How to read 01/02/2024."),
     "time_format": ("input", "PATTERN", "A strftime pattern, for times that are not recognised."),
+    "decimal_mark": ("input", ".|,", "How to read a count such as 1.250."),
     "delimiter": ("files", "CHAR", "The character between fields, or tab."),
     "encoding": ("files", "NAME", "Text encoding, such as cp1252."),
     "sheet": ("files", "NAME", "Worksheet of an xlsx file."),
@@ -54,12 +57,14 @@ _FILE_FLAGS = {
     "valid_when": ("input", "NAME=VALUE", "Use only rows that meet this condition (=, !=, <, >). May be repeated."),
     "missing_values": ("input", "VALUE", "What stands in for a speed that is missing, such as 252. May be repeated."),
     "time_from_record": ("input", None, "For a document with no time: take that of its name, or of its making."),
-    "same_time": ("input", "mean|replace", "For two values with one sensor, lane and time: their mean, or the later."),
+    "same_time": ("input", "mean|replace", "For two values with one sensor, lane and time. Otherwise neither is used."),
     "zero_is_standstill": ("input", None, "Take 0 as a speed, not as no reading."),
+    "ignore_counts": ("input", None, "Do not weigh speeds by the counts beside them."),
+    "absent_rows": ("files", "missing|zero", "Whether a period with no row of counts was not counted, or was empty."),
     "keep_strays": ("files", None, "Keep rows that lie far in time from the rest."),
 }
 _ABOUT_THE_FEED = {key for key, (section, *_) in _FILE_FLAGS.items() if section != "files"} - {
-    "date_order", "time_format", "time_from_record", "readings_field", "site_table",
+    "date_order", "time_format", "decimal_mark", "time_from_record", "readings_field", "site_table",
 }  # fmt: skip
 
 PATH = click.Path(path_type=Path)
@@ -98,7 +103,9 @@ output_option = click.option(
 def _with_flags(command: Command, keys: Sequence[str]) -> Command:
     for key in reversed(keys):
         _, takes, text = _FILE_FLAGS[key]
-        several = key in ("valid_when", "missing_values", "measure") or key.endswith("_column")
+        several = key in ("valid_when", "missing_values", "measure") or (
+            key.endswith("_column") and key != "observed_column"
+        )
         shape: dict[str, Any] = {"metavar": takes, "multiple": several} if takes else {"is_flag": True}
         command = click.option(f"--{key.replace('_', '-')}", help=text, **shape)(command)
     return command
@@ -130,7 +137,11 @@ def file_options(command: Command) -> Command:
 
 def table_options(command: Command) -> Command:
     """For a table that is not of readings."""
-    return _with_flags(command, ["date_order", "delimiter", "encoding", "sheet"])
+    return _with_flags(command, ["sensor_column", "date_order", "delimiter", "encoding", "sheet"])
+
+
+def zone_option(command: Command) -> Command:
+    return _with_flags(command, ["timezone"])
 
 
 def group_options(command: Command) -> Command:
@@ -215,35 +226,34 @@ def _read(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any], na
     return registered(feed, flags.get("sensors"), flags.get("notices"), flags.get("allow_unknown", False))
 
 
-def _remarks(feed: "Feed") -> list[str]:
-    return [*feed.summary.notes, *(f"Warning: {warning}" for warning in feed.summary.warnings)]
-
-
 def read_files(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> "Feed":
     """For a command that works on one measure."""
     first, *others = settings.input.wanted
     if others and flags.get("measure"):
         raise click.UsageError("This command takes one --measure at a time.")
     say([f"Working on {first}. For {' or '.join(others)}, give --measure."] * bool(others))
-    say(_remarks(feed := _read(paths, settings, flags)))
+    feed = _read(paths, settings, flags)
+    say(feed.summary.notes)
     return feed
 
 
 def read_each_measure(paths: Sequence[Path], settings: "Settings", flags: dict[str, Any]) -> list["Feed"]:
     """The files need not have them all."""
-    from stream_tatsi.errors import InputError
+    from stream_tatsi.errors import AmbiguousInputError, InputError
     from stream_tatsi.settings import changed
 
     feeds, errors = list["Feed"](), dict[str, InputError]()
     for at, name in enumerate(settings.input.wanted):
         try:
             feeds.append(_read(paths, changed(settings, input={"measure": name}), flags, named_only=at > 0))
-            say(labelled(_remarks(feeds[-1]), feeds[-1], settings))
+            say(labelled(feeds[-1].summary.notes, feeds[-1], settings))
+        except AmbiguousInputError:
+            raise
         except InputError as error:
             errors[name] = error
     if not feeds:
         raise next(iter(errors.values()))
-    say([f"Warning: going on without {name}. {error}" for name, error in errors.items()])
+    say([f"Going on without {name}. {error}" for name, error in errors.items()])
     return feeds
 
 

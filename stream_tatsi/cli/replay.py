@@ -1,4 +1,3 @@
-import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -6,6 +5,7 @@ from typing import Any
 import click
 
 from stream_tatsi.cli import options
+from stream_tatsi.errors import AmbiguousInputError
 
 
 @click.command("replay", cls=options.Grouped)
@@ -20,7 +20,6 @@ from stream_tatsi.cli import options
 def command(paths: tuple[Path, ...], speed: float | None, batch: int, replace: bool, **flags: Any) -> None:
     """Publish a historical file to the input topic, in time order."""
     settings, speed = options.settings_from(flags), speed or (math.inf if replace else 60)
-    from stream_tatsi.formats.files.feed import Feed
     from stream_tatsi.offline.replay import by_cell
     from stream_tatsi.service.publisher import publish
     from stream_tatsi.settings import changed
@@ -28,10 +27,14 @@ def command(paths: tuple[Path, ...], speed: float | None, batch: int, replace: b
     if replace:  # cells are the daemon's, however often the file's sensors report
         settings = changed(settings, time={"slot": settings.time.slot})
     feeds = options.read_each_measure(paths, settings, flags)
-    feed = Feed.stacked(list(map(by_cell, feeds)) if replace else feeds)
-    feed = dataclasses.replace(feed, settings=changed(feed.settings, input={"measure": settings.input.measure}))
+    if feeds[0].is_unzoned:
+        raise AmbiguousInputError(
+            "The times have no offset from UTC, and a daemon must know their zone. Give --timezone."
+        )
     with options.progress_bar("Replaying") as progress:
-        sent = publish(feed, None if math.isinf(speed) else speed, batch, progress, replace=replace)
+        sending = list(map(by_cell, feeds)) if replace else feeds
+        sent = publish(sending, None if math.isinf(speed) else speed, batch, progress, replace=replace)
     options.say([line for one in feeds for line in options.labelled(one.summary.lines(), one, settings)])
     what = "corrections" if replace else "readings"
-    click.echo(f"Sent {sent:,} {what} from {len(feed.ids):,} sensors to {feed.settings.kafka.input_topic}.")
+    sensors = len({sensor for feed in feeds for sensor in feed.ids})
+    click.echo(f"Sent {sent:,} {what} from {sensors:,} sensors to {settings.kafka.input_topic}.")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stream_tatsi.cli import options
-from stream_tatsi.errors import InputError
+from stream_tatsi.errors import AmbiguousInputError, InputError
 
 if TYPE_CHECKING:
     from stream_tatsi.formats.files.feed import Feed
@@ -28,14 +28,12 @@ def _read_history(paths: tuple[Path, ...], partition_by: str | None, settings: "
             paths, settings, group_column=partition_by, adapt=False, named_only=not settings.input.is_first
         )
     except InputError as error:
-        if settings.input.is_first:
+        if settings.input.is_first or isinstance(error, AmbiguousInputError):
             raise
         log.warning("Starting without history. %s", error)
         return None
     for line in [*feed.summary.notes, *feed.summary.lines()]:
         log.info("History: %s", line)
-    for warning in feed.summary.warnings:
-        log.warning("History: %s", warning)
     return feed
 
 

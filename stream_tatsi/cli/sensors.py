@@ -23,7 +23,7 @@ def load(path: Path, allow_empty: bool, **flags: Any) -> None:
     settings, editor = options.editor_from(flags)
     from stream_tatsi.formats.files.register import read_stations
 
-    if not (stations := read_stations(path, settings, editor.remarks, settings.files)) and not allow_empty:
+    if not (stations := read_stations(path, settings, editor.remarks)) and not allow_empty:
         raise InputError(f"{path} lists no sensor. To take the list away, give --allow-empty.")
     change = editor.change(lambda register: replace(register, stations=stations))
     editor.wait_for_group()

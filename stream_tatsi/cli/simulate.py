@@ -26,7 +26,7 @@ def command(output: Path, sensors: int, days: int, seed: int, **flags: Any) -> N
     frames = (
         readings_frame(feeds[measures[0]].readings(part))
         .drop("speed")
-        .with_columns(**{name: feed.speeds[part] for name, feed in feeds.items()})
+        .with_columns(**{name: feed.values[part] for name, feed in feeds.items()})
         for part, _ in feeds[measures[0]].stretches(500_000)
     )
     rows, _ = write_table(frames, output)

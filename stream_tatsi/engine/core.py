@@ -8,10 +8,12 @@ import numpy as np
 
 from stream_tatsi.engine.forecasting import Forecasting
 from stream_tatsi.engine.intake import Intake
+from stream_tatsi.engine.merging import merger_for
+from stream_tatsi.engine.merging.merger import Closing
 from stream_tatsi.engine.output import estimates
 from stream_tatsi.engine.output.estimates import Batch, Estimates
 from stream_tatsi.engine.output.ledger import Late, Ledger
-from stream_tatsi.engine.readings import Filed, Readings
+from stream_tatsi.engine.readings import UNIT_STATED, Filed, Readings
 from stream_tatsi.engine.refits import Launch, Refits, in_thread
 from stream_tatsi.engine.register.entries import Register
 from stream_tatsi.engine.register.registrar import Registrar
@@ -44,6 +46,7 @@ class Report(NamedTuple):
     skipped_slots: int
     conflicts: int  # readings that differ from another of the same sensor, lane and time
     corrections: int  # cells
+    merged: int  # readings that went into cells, whatever became of those
 
 
 class Engine:
@@ -61,15 +64,18 @@ class Engine:
         self.screen, self.roster = Screen(settings), Roster(settings)
         self.intake = Intake(self.measure, self.grid, self.window, self.roster)
         self.ledger = Ledger(settings, self.grid, self.window)
-        self.registrar = Registrar(self.grid, self.window, self.roster, self.screen, self.model, self.ledger)
-        self.settler = Settler(settings, self.grid, self.window, self.roster, self.screen, self.registrar)
+        self.merger = merger_for(settings, self.grid, self.window)
+        self.registrar = Registrar(
+            self.grid, self.window, self.roster, self.merger, self.screen, self.model, self.ledger
+        )
+        self.settler = Settler(self.grid, self.window, self.roster, self.merger, self.screen, self.registrar)
         self.forecaster = Forecaster(settings, self.model, self.grid.place)
         self.forecasts = Forecasting(self.forecaster, self.model, self.registrar)
         self.refits = Refits(
             settings, self.grid, self.window, self.model, self.forecaster, launch, self.registrar.edits
         )
         self.roster.keepers = [
-            self.window, self.model, self.forecaster, self.refits, self.screen, self.registrar, self.settler.lanes,
+            self.window, self.model, self.forecaster, self.refits, self.screen, self.registrar, self.merger,
             self.settler.exhibits,
         ]  # fmt: skip
         self.spare_days = SpareDays(self.grid, self.window)
@@ -77,6 +83,12 @@ class Engine:
         self.open_slot: int | None = None  # the first that has not closed
         self.last_heard = NEVER  # the latest slot with any reading
         self.skipped_slots = 0
+        self._readings_state_unit = False  # whether all those of the last slot that had any did
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the values, or None if neither the settings nor the readings have said."""
+        return self.measure.unit if self._readings_state_unit else self.measure.stated_unit
 
     @property
     def silent_after(self) -> int:
@@ -147,12 +159,12 @@ class Engine:
 
     def settle_late(self) -> Batch:
         """Let the late readings take effect now, for when there are too many to keep until the open slot closes."""
-        if (slot := self.open_slot) is not None and len(
-            (late := self.settle(self.intake.take_late(slot), slot).late).before
-        ):
-            self._learn_late(late, slot)
-            self.ledger.revise()
-            relearning.follow_levels(self.model, self.registrar.effects.for_model(late.cells)[0], settle=False)
+        if (slot := self.open_slot) is not None:
+            settled = self.settle(self.intake.take_late(slot), Closing(slot, slot - 1))
+            if self._learn_late(settled, slot):
+                self.ledger.revise()
+                late = self.registrar.effects.for_model(settled.late.cells)[0]
+                relearning.follow_levels(self.model, late, settle=False)
         return self.ledger.drain()
 
     def named(self, batch: Batch) -> Estimates:
@@ -160,10 +172,10 @@ class Engine:
 
     def take_report(self) -> Report:
         settler = self.settler
-        report = Report(
-            settler.counts, *self.refits.take_report(), self.skipped_slots, settler.conflicts, settler.corrections
-        )
-        settler.counts, settler.conflicts, settler.corrections, self.skipped_slots = Counter(), 0, 0, 0
+        tallies = self.skipped_slots, settler.conflicts, settler.corrections, settler.merged
+        report = Report(settler.counts, *self.refits.take_report(), *tallies)
+        settler.counts = Counter()
+        settler.conflicts = settler.corrections = settler.merged = self.skipped_slots = 0
         return report
 
     def disown_output(self) -> None:
@@ -192,13 +204,15 @@ class Engine:
     def _close(self, slot: int) -> None:
         self.refits.adopt_if_due(slot)
         readings = self.intake.take(slot)
+        if len(readings):
+            self._readings_state_unit = bool(readings.are(UNIT_STATED).all())
         if (held := self.spare_days.readings_in(slot, readings.ids)) is not None:
             self.roster.enrol(held.ids)
-            readings = Filed.joined([readings, Filed.of(held).pick(self.roster.locate(held.ids) >= 0)])
+            readings = Filed.joined([readings, Filed.from_readings(held).pick(self.roster.locate(held.ids) >= 0)])
         self.registrar.begin(slot)
-        late, on_time, shares, _ = self.settle(readings, slot)
-        if len(late.before):
-            self._learn_late(late, slot)
+        settled = self.settle(readings, Closing(slot, slot))
+        late, on_time, shares, *_ = settled
+        self._learn_late(settled, slot)
         if self.registrar.catch_up(slot):
             self.refits.outdate(slot, soon=True)
         self.registrar.hear_new_ids(slot)
@@ -234,12 +248,20 @@ class Engine:
         cells = Cells.joined([cells, Cells(absent, np.full(len(absent), slot), values, gaps)])
         return cells, np.append(methods, np.full(len(absent), estimates.NEIGHBOURS))
 
-    def settle(self, readings: Filed, slot: int) -> Settled:
-        settled = self.settler.settle(readings, slot, self.silent_after)
+    def settle(self, readings: Filed, closing: Closing) -> Settled:
+        settled = self.settler.settle(readings, closing, self.silent_after)
         self.last_heard = max(self.last_heard, settled.newest)
         return settled
 
-    def _learn_late(self, late: Late, slot: int) -> None:
+    def _learn_late(self, settled: Settled, slot: int) -> bool:
+        """Tell the model of the closed cells that have changed, and propose revisions. Return whether any have."""
+        if has_late := len(settled.late.before) > 0:
+            self._learn_late_values(settled.late, slot)
+        if has_withdrawn := len(settled.withdrawn.rows) > 0:
+            self.registrar.relearn(np.unique(self.registrar.effects.for_model(settled.withdrawn)[0].rows), slot)
+        return has_late or has_withdrawn
+
+    def _learn_late_values(self, late: Late, slot: int) -> None:
         cells, learned = self.registrar.effects.for_model(late.cells)
         amended = ~np.isnan(late.before[learned])
         self.model.amend(cells.pick(amended))
@@ -254,7 +276,7 @@ class Engine:
     def _identity(self) -> dict[str, str]:
         """The settings that give stored numbers their meaning."""
         time, unit = self.settings.time, self.measure.unit
-        return {"time.slot": show_duration(time.slot), "time.timezone": time.timezone, "input.unit": unit}
+        return {"time.slot": show_duration(time.slot), "time.timezone": time.zone.key, "input.unit": unit}
 
     def state(self) -> State:
         """Everything needed to carry on exactly. Valid until the engine is next used."""
@@ -265,8 +287,8 @@ class Engine:
             "roster": self.roster.state(),
             "window": self.window.state(),
             "spare_days": self.spare_days.state(),
-            "merger": self.settler.merger.state(),
-            "lanes": self.settler.lanes.state(),
+            "readings_state_unit": self._readings_state_unit,
+            "merger": self.merger.state(),
             "exhibits": self.settler.exhibits.state(),
             "screen": self.screen.state(),
             "register": self.registrar.state(),
@@ -292,9 +314,9 @@ class Engine:
         sensors = len(engine.roster)
         engine.window.restore(state["window"], sensors)
         engine.spare_days.restore(state["spare_days"])
-        engine.settler.merger.restore(state["merger"])
-        engine.settler.lanes.restore(state.get("lanes", {}), sensors)
-        engine.settler.exhibits.restore(state.get("exhibits", {}))
+        engine._readings_state_unit = state["readings_state_unit"]
+        engine.merger.restore(state["merger"], sensors)
+        engine.settler.exhibits.restore(state["exhibits"])
         engine.screen.restore(state["screen"], sensors)
         engine.registrar.restore(state["register"])
         engine.ledger.restore(state["ledger"])

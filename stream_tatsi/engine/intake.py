@@ -1,9 +1,11 @@
 """Readings from their arrival until the slot in which they take effect."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from stream_tatsi.engine.outcomes import Outcome, judge
-from stream_tatsi.engine.readings import Filed, Readings
+from stream_tatsi.engine.outcomes import Outcome, judge, show_faulty_lanes
+from stream_tatsi.engine.readings import CORRECTION, FAULTY, Filed, Readings
 from stream_tatsi.engine.roster import Roster
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import LATEST_MS, SlotGrid
@@ -88,8 +90,7 @@ class Intake:
     def file(self, readings: Readings, open_slot: int | None, arrivals: Ints | None, origins: Ints | None) -> Array:
         """An `Outcome` for each. Without `origins` they are all of one stream, and TOO_MANY_SENSORS is final."""
         slots = self._grid.slots_of(readings.times)
-        outcomes = judge(readings.speeds, readings.counts, self._measure)
-        outcomes[readings.counts == 0] = Outcome.NO_READING
+        outcomes = judge(readings, self._measure)
         outcomes[readings.times < 0] = Outcome.TOO_OLD
         outcomes[readings.times >= LATEST_MS] = Outcome.FUTURE
         due = slots if arrivals is None else np.maximum(slots, arrivals)
@@ -104,10 +105,15 @@ class Intake:
             outcomes[usable & _among(readings, beyond)] = Outcome.TOO_MANY_SENSORS
             self.is_overbooked = origins is not None
         kept = outcomes <= Outcome.LATE if origins is None else usable
-        if origins is None and readings.replaces.any():  # as a message of their own, after all that wait
+        # A faulty lane is filed too, so that its station's total is not taken for whole.
+        if (faulty_lanes := show_faulty_lanes(readings, outcomes, self._measure) & (due == slots)).any():
+            readings = replace(readings, flags=readings.flags | faulty_lanes * np.uint8(FAULTY))
+            kept = kept | faulty_lanes
+        corrects = readings.are(CORRECTION)
+        if origins is None and corrects.any():  # as a message of their own, after all that wait
             latest = max((part.origins.max() for part in self._due.everything() + self._late.everything()), default=0)
-            origins = readings.replaces * np.int64(latest + 1)
-        filed = Filed.of(readings, origins)
+            origins = corrects * np.int64(latest + 1)
+        filed = Filed.from_readings(readings, origins)
         self._due.add(due, filed, kept & (due == slots))
         self._late.add(due, filed, kept & (due > slots))
         return outcomes
@@ -142,6 +148,7 @@ class Intake:
     def newest(self, until: int) -> dict[str, int]:
         """The slot of each sensor's newest waiting reading up to this slot, if it is active or there is room for it."""
         waiting = Filed.joined(self._due.everything() + self._late.everything())
+        waiting = waiting.pick(~waiting.are(FAULTY))
         slots = self._grid.slots_of(waiting.times)
         order = slots.argsort()[: np.count_nonzero(slots <= until)]
         newest = dict(zip(waiting.ids[order].tolist(), slots[order].tolist(), strict=True))
@@ -156,12 +163,17 @@ class Intake:
 
     def _admitted(self, readings: Filed, for_good: bool = True) -> Filed:
         roster = self._roster
-        if not (new := roster.strangers(readings.ids.tolist())):
+        if not roster.strangers(readings.ids.tolist()):
             return readings
+        sound = readings.pick(~readings.are(FAULTY))  # A faulty lane earns its sensor no row.
+        new = roster.strangers(sound.ids.tolist())
+        if for_good and len(sound) < len(readings):
+            readings = readings.pick((roster.locate(readings.ids) >= 0) | _among(readings, set(new)))
         if len(new) > roster.room:
-            new = roster.strangers(readings.ids[readings.origins.argsort(kind="stable")].tolist())
+            new = roster.strangers(sound.ids[sound.origins.argsort(kind="stable")].tolist())
             new, beyond = new[: roster.room], set(new[roster.room :])
-            self._shut_out.append(readings.pick(out := _among(readings, beyond)))
+            self._shut_out.append(sound.pick(_among(sound, beyond)))
+            out = _among(readings, beyond)
             self._expected -= beyond
             readings = readings.pick(~out)
         if for_good:

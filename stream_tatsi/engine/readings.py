@@ -1,55 +1,96 @@
-"""Readings as columns."""
+"""A reading, as every way in gives it to the engine.
 
+A reading says which sensor and lane it is from, which period it covers, its value in the installation's unit, and how
+far it was measured. Readings travel as columns, with one array for each of those parts.
+"""
+
+import re
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints, State, check_indices, shaped
 
-OFFSETS = 2**44  # more than a partition has
-# Flows and occupancies are not weighted, so their `counts` are 1 plus any of these notes.
-RATE, INCONSISTENT = 1, 2  # it is given for an hour; it and the other of the two contradict each other
+OFFSETS = 2**44  # No partition has this many offsets.
 
+NO_VALUE = -1.0  # A reading with this value only tells the time, or that its lane is faulty.
 
-def are_rates(counts: Any) -> Any:
-    return counts % 2 == 0
+# A lane is a number of sixteen bits: see `lane_number`.
+WHOLE_STATION = 0
+LANE_ZERO = 2**16 - 1  # This stands for a lane that the source numbers 0.
+_LONGEST_LANE_LABEL = 64
+_WORDS_FOR_ALL_LANES = re.compile(r"|all|all[ _-]?lanes|total|sum|station|alle|gesamt|summe|totaal|totale|tous")
 
+# A duration is in milliseconds, or it is one of these three.
+NO_DURATION = 0  # The reading is of one instant, as a single vehicle is.
+UNKNOWN_DURATION = -1  # The sensor's own spacing will tell.
+UNKNOWN_DURATION_TO_END = -2  # The same, but the reading's time is the last millisecond of its period.
+LONGEST_DURATION = 86_400_000
 
-def are_inconsistent(counts: Any) -> Any:
-    return counts > INCONSISTENT
+# These are the bits of a reading's flags.
+CORRECTION = 1  # It takes the place of what its cell held.
+RATE = 2  # Its vehicles are given for an hour.
+INCONSISTENT = 4  # Its lane's flow and occupancy contradict each other.
+FAULTY = 8  # Its lane reported, but the value cannot be used.
+STANDSTILL = 16  # Its speed of zero is a measurement.
+UNIT_STATED = 32  # The source or the settings said which unit its speed or occupancy is in.
 
-
-def _numbered(ids: Array) -> State:
-    names: dict[str, int] = {}
-    codes = np.array([names.setdefault(sensor, len(names)) for sensor in ids.tolist()], np.int32)
-    return {"names": list(names), "codes": codes}
+# What the less usual parts of a reading are when the source says nothing of them.
+USUAL_DETAILS: dict[str, float] = {
+    "vehicles": np.nan,
+    "lanes": WHOLE_STATION,
+    "durations": UNKNOWN_DURATION,
+    "estimated": 0,
+    "flags": 0,
+}
 
 
 @dataclass(frozen=True)
 class Readings:
-    """One array for each field. A new field needs only its line here, its type in TYPES, and a migration."""
+    """Readings of one measure. A new field needs its line here, its type in TYPES, and a migration."""
 
-    ids: Array  # of str objects
-    times: Ints  # milliseconds since the epoch
-    speeds: Floats  # or the values of another measure, here and throughout the engine and the model
-    counts: Floats  # the vehicles behind each, and so its weight; 1 where that is not known
-    lanes: Array  # see `lane_number`
-    replaces: Bools  # whether it is a correction
+    ids: Array  # The sensors' ids, as str objects.
+    times: Ints  # When each period starts, in milliseconds since the epoch.
+    values: Floats  # Speeds, flows or occupancies.
+    vehicles: Floats  # The vehicles that were counted beside a speed or an occupancy, or NaN.
+    lanes: Array
+    durations: Array
+    estimated: Array  # The percentage of each value that is the publisher's own estimate.
+    flags: Array
 
     TYPES: ClassVar[dict[str, type]] = {
-        "ids": object, "times": np.int64, "speeds": np.float32, "counts": np.float32, "lanes": np.uint16,
-        "replaces": np.bool_,
-    }  # fmt: skip
+        "ids": object,
+        "times": np.int64,
+        "values": np.float32,
+        "vehicles": np.float32,
+        "lanes": np.uint16,
+        "durations": np.int32,
+        "estimated": np.uint8,
+        "flags": np.uint8,
+    }
 
     def __len__(self) -> int:
         return len(self.times)
 
-    @staticmethod
-    def plain(ids: Array, times: Ints, speeds: Floats) -> "Readings":
-        return Readings(ids, times, speeds, *unweighted(len(ids)), np.zeros(len(ids), np.bool_))
+    @classmethod
+    def of(cls, ids: Array, times: Ints, values: Floats, **others: Any) -> Self:
+        """Make readings from columns. Any other field may be one value for all, and a detail may be left out."""
+        columns: dict[str, Any] = {}
+        fields: dict[str, Any] = USUAL_DETAILS | others | {"times": times, "values": values}
+        for name, given in fields.items():
+            kind = cls.TYPES[name]
+            columns[name] = np.asarray(given, kind) if np.ndim(given) else np.full(len(ids), given, kind)
+        return cls(ids=ids, **columns)
+
+    def are(self, flag: int) -> Bools:
+        """Tell which readings have this flag."""
+        return np.asarray(self.flags & flag != 0)
+
+    def columns(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self.TYPES}
 
     def pick(self, which: Array | slice) -> Self:
         return type(self)(*(getattr(self, name)[which] for name in self.TYPES))
@@ -63,30 +104,21 @@ class Readings:
         return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in cls.TYPES))
 
     def state(self) -> State:
-        return {name: getattr(self, name) for name in self.TYPES if name != "ids"} | _numbered(self.ids)
+        """Each id is stored once, and the readings refer to it by a code."""
+        names: dict[str, int] = {}
+        columns = self.columns()
+        codes = [names.setdefault(sensor, len(names)) for sensor in columns.pop("ids").tolist()]
+        return columns | {"names": list(names), "codes": np.array(codes, np.int32)}
 
     @classmethod
     def restore(cls, state: State) -> Self:
         codes = shaped("waiting readings' sensors", state["codes"], np.int32, None)
         check_indices("a waiting reading's sensor", codes, 0, len(state["names"]))
         columns: dict[str, Any] = {"ids": np.array(state["names"], object)[codes]}
-        for field in fields(cls)[1:]:
-            name = field.name
-            columns[name] = shaped(f"waiting readings' {name}", state[name], cls.TYPES[name], len(codes))
+        for name, kind in cls.TYPES.items():
+            if name != "ids":
+                columns[name] = shaped(f"waiting readings' {name}", state[name], kind, len(codes))
         return cls(**columns)
-
-
-class DecodedReading(NamedTuple):
-    """One row of `Deliveries`, as the decoder finds it."""
-
-    sensor: str
-    time: int
-    speed: float
-    offset: int
-    record_time: int
-    vehicles: float = 1.0
-    lane: int = 0
-    replaces: bool = False
 
 
 @dataclass(frozen=True)
@@ -94,60 +126,39 @@ class Deliveries(Readings):
     """Readings with the Kafka records that brought them."""
 
     offsets: Ints
-    record_times: Ints  # the record's own timestamp
+    record_times: Ints  # The records' own timestamps.
 
     TYPES: ClassVar[dict[str, type]] = Readings.TYPES | {"offsets": np.int64, "record_times": np.int64}
-
-    @classmethod
-    def of(cls, rows: list[DecodedReading]) -> "Deliveries":
-        if not rows:
-            return cls.joined([])
-        ids, times, speeds, offsets, record_times, counts, lanes, replaces = zip(*rows, strict=True)
-        # Whatever lies beyond these bounds is refused later all the same.
-        moments = np.clip(np.array(times, np.float64), -(2.0**52), 2.0**52).astype(np.int64)
-        stamps = np.array(record_times, np.int64).clip(0, 2**52)
-        values = as_speeds(speeds), as_counts(counts), np.array(lanes, np.uint16), np.array(replaces, np.bool_)
-        return cls(np.array(ids, object), moments, *values, np.array(offsets, np.int64), stamps)
 
 
 @dataclass(frozen=True)
 class Filed(Readings):
-    """Readings that wait for their slot."""
+    """Readings that wait for their slot to close."""
 
-    origins: Ints  # partition * OFFSETS + offset. Without a record: 0, or rising from call to call for corrections
+    # This is partition * OFFSETS + offset. A reading that came in no record has 0, or if it is a correction, a number
+    # that rises from call to call.
+    origins: Ints
 
     TYPES: ClassVar[dict[str, type]] = Readings.TYPES | {"origins": np.int64}
 
     @classmethod
-    def of(cls, readings: Readings, origins: Ints | None = None) -> "Filed":
+    def from_readings(cls, readings: Readings, origins: Ints | None = None) -> "Filed":
         columns = {name: getattr(readings, name) for name in Readings.TYPES}
         return cls(**columns, origins=np.zeros(len(readings), np.int64) if origins is None else origins)
 
 
-def as_speeds(values: Any) -> Floats:
-    """As float32. What lies beyond its range is clipped, and is still judged no reading or implausible."""
-    return np.asarray(np.clip(np.asarray(values, np.float64), -1, 1e30), np.float32)
-
-
-def as_counts(values: Any) -> Floats:
-    """As float32, with 1 for a count that is missing."""
-    counts = np.asarray(values, np.float64)
-    return np.where(np.isnan(counts), 1, counts.clip(0, 1e9)).astype(np.float32)
-
-
-def unweighted(size: int) -> tuple[Floats, Array]:
-    """The counts and lanes of readings that have neither."""
-    return np.ones(size, np.float32), np.zeros(size, np.uint16)
-
-
 @lru_cache(maxsize=4096)
 def lane_number(label: str) -> int:
-    """Sixteen bits that tell a sensor's lanes apart. A number stands for itself, so that a replay keeps it.
+    """Turn a lane's label into sixteen bits. A number stands for itself, so that a replay keeps it.
 
-    >>> lane_number("2"), lane_number("2.0"), lane_number(""), lane_number("left") == lane_number("right")
-    (2, 2, 0, False)
+    >>> lane_number("2"), lane_number("2.0"), lane_number("left") == lane_number("right")
+    (2, 2, False)
+    >>> lane_number("") == lane_number("Total") == WHOLE_STATION != lane_number("0")
+    True
     """
-    text = label.strip().removesuffix(".0")
-    if text.isdecimal() and len(text) <= 5 and int(text) < 2**16:
-        return int(text)
-    return zlib.crc32(text.encode(errors="replace")) % 2**16
+    text = label[:_LONGEST_LANE_LABEL].strip().removesuffix(".0")
+    if _WORDS_FOR_ALL_LANES.fullmatch(text.lower()):
+        return WHOLE_STATION
+    is_number = text.isdecimal() and len(text) <= 5 and int(text) <= LANE_ZERO
+    number = int(text) if is_number else zlib.crc32(text.encode(errors="replace")) % 2**16
+    return number or LANE_ZERO

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.merging.merger import Closing
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.numerics.arrays import NEVER
 
@@ -12,7 +13,8 @@ def go_back(engine: Engine, slot: int, misdated_from: int) -> None:
     assert engine.open_slot is not None
     waiting = engine.intake.take_all()
     is_earlier = waiting.times < engine.grid.start_of(slot)
-    engine.settle(waiting.pick(~is_earlier), engine.open_slot)
+    last_slot = max(engine.open_slot, int(engine.grid.slots_of(waiting.times).max(initial=0)))
+    engine.settle(waiting.pick(~is_earlier), Closing(engine.open_slot, last_slot))
     engine.intake.put_back(waiting.pick(is_earlier), slot)
     engine.ledger.go_back(slot, engine.open_slot)
     engine.open_slot = slot
@@ -39,7 +41,7 @@ def _start_from_window(engine: Engine, slot: int) -> None:
     slots, speeds = engine.window.last_readings(sensors := len(engine.roster))
     engine.roster.go_back(slot, slots)
     engine.last_heard = int(slots.max(initial=NEVER))
-    engine.settler.merger.forget()
+    engine.merger.forget()
     for part in (engine.model, engine.forecaster, engine.screen):
         part.reset(np.arange(sensors), sensors)
     engine.model.learn_late(Observations(np.arange(sensors), slots, speeds).pick(slots != NEVER), slot)

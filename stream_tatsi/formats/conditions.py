@@ -1,26 +1,29 @@
 """Conditions such as `STATUS=0` or `quality>50`, which rule readings in or out."""
 
-import math
 import operator
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from stream_tatsi.formats.numbers import number_in
+
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-OFF = "", "0", "false", "n", "no", "na", "nan", "null", "none"  # how an error flag says that there is none
+
+# Databases and spreadsheets have their own ways of writing true and false.
+YES = frozenset({"1", "1.0", "true", "t", "yes", "y", "ja", "oui"})
+NO = frozenset({"0", "0.0", "false", "f", "no", "n", "nein", "nee", "non"})
+OFF = NO | {"", "na", "nan", "null", "none"}  # An error flag says with one of these that there is no error.
 
 
-def _number(text: str) -> float | None:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return None
+def is_yes(text: str) -> bool:
+    return text.strip().lower() in YES
 
 
 def _plain(value: object) -> str:
     """Text to compare by, so that 0, "0" and "0.0" agree, as do "OK" and "ok"."""
     text = "" if value is None else str(value).strip().lower()
-    return text if (number := _number(text)) is None else repr(number)
+    number = number_in(text)
+    return text if number != number else repr(number)
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Condition:
         found = re.fullmatch(r"(.*?)([!<>]?=)(.*)", text, re.S) or re.fullmatch(r"(.*)([<>])(.*)", text, re.S)
         assert found is not None  # the settings have checked it
         name, sign, values = found.groups()
-        return cls(name.strip(), sign, frozenset(map(_plain, values.split(","))), _number(values) or 0)
+        return cls(name.strip(), sign, frozenset(map(_plain, values.split(","))), number_in(values))
 
     @classmethod
     def among(cls, name: str, values: Iterable[str]) -> "Condition":
@@ -50,6 +53,5 @@ class Condition:
         [True, True, False, False, False]
         """
         if self.sign in _COMPARISONS:
-            number = _number(str(value).strip().removesuffix("%"))
-            return bool(_COMPARISONS[self.sign](math.nan if number is None else number, self.limit))
+            return bool(_COMPARISONS[self.sign](number_in(str(value)), self.limit))
         return (_plain(value) in self.values) == (self.sign == "=")

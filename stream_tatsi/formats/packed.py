@@ -1,37 +1,45 @@
-"""A file's bytes, whether or not it is gzipped."""
+"""A file's bytes, whether or not it is compressed."""
 
-import gzip
+import lzma
+import os
+import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
+
+from xopen import xopen
 
 from stream_tatsi.errors import CutShortError, InputError
 
-SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".jsonl", ".ndjson", ".json", ".geojson", ".xml", ".parquet", ".xlsx",
-            ".npy", ".npz", ".mat", ".h5", ".hdf5"}  # fmt: skip
+COMPRESSED = {".gz", ".bz2", ".xz", ".zst"}
+SUFFIXES = COMPRESSED | {".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json", ".geojson", ".xml", ".parquet", ".xlsx"}
+SUFFIXES |= {".npy", ".npz", ".mat", ".h5", ".hdf5"}
+_OPENING_BYTES = 2**16
 
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[IO[bytes]]:
-    with ExitStack() as stack:
-        file: IO[bytes] = stack.enter_context(path.open("rb"))
-        for _ in range(2):  # some servers gzip a file that is gzipped already
-            is_packed = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            if is_packed:
-                file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb")))
-        yield file
+    """Open a file by its content, since names lie. Some servers compress a file that is compressed already."""
+    with (
+        os.fdopen(os.open(path, os.O_RDONLY), "rb") as nameless,
+        xopen(nameless, "rb", threads=0) as once,
+        xopen(once, "rb", threads=0) as twice,
+    ):
+        yield twice
 
 
 @contextmanager
 def limited(path: Path, most: int, name: object) -> Iterator[Callable[[int], bytes]]:
-    """A function that reads it. An `InputError` within is put after the file's `name`."""
+    """Give a function that reads the file. An `InputError` within is put after the file's `name`."""
+    total = 0
 
     def read(size: int) -> bytes:
+        nonlocal total
         data = file.read(size)
-        if file.tell() > most:
+        total += len(data)
+        if total > most:
             raise InputError(f"holds over {most:,} bytes, which is the limit in files.max_document_bytes")
         return data
 
@@ -42,16 +50,25 @@ def limited(path: Path, most: int, name: object) -> Iterator[Callable[[int], byt
         raise type(error)(f"{name} {error}.") from None
     except EOFError:
         raise CutShortError(f"{name} is cut short.") from None
-    except (zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{name} is gzipped, but damaged.") from None
+    except Exception as error:
+        if is_damage(error):
+            raise InputError(f"{name} is compressed, but damaged.") from None
+        raise
+
+
+def is_damage(error: Exception) -> bool:
+    """Tell whether a decompressor has refused its input. Each has an error of its own, or an OSError with no number."""
+    is_refusal = isinstance(error, OSError) and error.errno is None
+    from_library = re.search("isal|zlib_ng|zstd", type(error).__module__)
+    return is_refusal or isinstance(error, zlib.error | lzma.LZMAError) or bool(from_library)
 
 
 def opening(path: Path, name: object) -> bytes:
-    with limited(path, 2**16, name) as read:
-        return read(2**16)
+    with limited(path, _OPENING_BYTES, name) as read:
+        return read(_OPENING_BYTES)
 
 
 def data_files(folder: Path) -> list[Path]:
-    """In order of name, without those that are hidden or temporary."""
+    """List a folder's data files in order of name, without those that are hidden or temporary."""
     inside = [file for file in sorted(folder.rglob("*")) if file.suffix.lower() in SUFFIXES and file.is_file()]
     return [file for file in inside if not any(part[0] in ".~" for part in file.relative_to(folder).parts)]

@@ -43,7 +43,7 @@ def _overlaid(below: Any, above: Any) -> Any:
 def over(settings: Settings | None, options: dict[str, Any]) -> Settings:
     """Settings with some keys replaced, each named as its flag is."""
     merged: Sections = {name: section.model_dump(exclude_unset=True) for name, section in settings or ()}
-    homes = {key: section for section in ("time", "input", "files") for key in _keys(section)} | {"ahead": "forecast"}
+    homes = {key: section for section in ("files", "time", "input") for key in _keys(section)} | {"ahead": "forecast"}
     for key, value in options.items():
         if key not in homes:
             close = difflib.get_close_matches(key, list(homes), n=1)

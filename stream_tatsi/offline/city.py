@@ -5,6 +5,7 @@ from datetime import date
 
 import numpy as np
 
+from stream_tatsi.engine.readings import UNIT_STATED
 from stream_tatsi.engine.register.entries import Station
 from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.numerics.arrays import Array, Bools, Floats
@@ -46,7 +47,8 @@ class City:
         slot, sensor = np.nonzero((complete | ~self.lost).reshape(sensors, -1).T)
         times = (FIRST_DAY - date(1970, 1, 1)).days * 86_400_000 + slot * (86_400_000 // slots)
         speeds = self.values(settings.input.chosen).reshape(sensors, -1)[sensor, slot]
-        return Feed(np.array(self.ids, object), sensor.astype(np.int32), times, speeds, settings)
+        details = {} if settings.input.chosen == SPEED else {"durations": 86_400_000 // slots, "flags": UNIT_STATED}
+        return Feed(np.array(self.ids, object), sensor.astype(np.int32), times, speeds, settings, details=details)
 
 
 def simulate(sensors: int = 48, days: int = 10, slots: int = 288, seed: int = 0) -> City:

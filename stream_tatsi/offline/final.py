@@ -10,14 +10,13 @@ import numpy as np
 from stream_tatsi.engine.output import estimates
 from stream_tatsi.engine.output.estimates import Batch
 from stream_tatsi.engine.register.effects import Spans
-from stream_tatsi.engine.screening.records import INCOMPLETE, NOISY, REASONS, SOUND, STUCK
+from stream_tatsi.engine.screening.records import NOISY, REASONS, SOUND, STUCK
 from stream_tatsi.engine.screening.screen import Screen
-from stream_tatsi.engine.settling import allowing_for_works
-from stream_tatsi.engine.store.lanes import Lanes
+from stream_tatsi.engine.settling import allowing_for_works, screen_cells
 from stream_tatsi.engine.store.tensor import WindowTensor
 from stream_tatsi.engine.store.window import WHOLE
 from stream_tatsi.engine.time.slots import SlotGrid
-from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.formats.files.feed import Feed, FeedCells, FeedMerger
 from stream_tatsi.model.correction.pretended import Observations
 from stream_tatsi.model.hindsight import complete
 from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints
@@ -32,7 +31,7 @@ def _day_runs(feed: Feed, grid: SlotGrid) -> list[range]:
     longest = feed.settings.time.window_days
     breaks = np.flatnonzero(np.diff(feed.times) > (longest + 1) * 86_400_000)
     firsts, lasts = feed.times[[0, *(breaks + 1)]].tolist(), feed.times[[*breaks, -1]].tolist()
-    firsts[0], lasts[-1] = feed.period or (firsts[0], lasts[-1])
+    firsts[0], lasts[-1] = grid.start_of(feed.slots[0]), grid.start_of(feed.slots[-1])
     return [
         range(grid.day_of(grid.slot_of(first)), grid.day_of(grid.slot_of(last)) + 1)
         for first, last in zip(firsts, lasts, strict=True)
@@ -45,7 +44,7 @@ class _Days:
     def __init__(self, feed: Feed, grid: SlotGrid, works: Spans) -> None:
         self._feed, self._grid, self._works = feed, grid, works
         self._screen = Screen(feed.settings, len(feed.ids))
-        self._lanes = Lanes(feed.settings, len(feed.ids))
+        self._merger = FeedMerger(feed)
         self.shares: dict[int, Array] = {}  # of each speed, that was observed
         self._lasting = feed.settings.time.slots_in(_LASTING_NOISE)
         self._made: dict[int, Floats] = {}
@@ -63,33 +62,41 @@ class _Days:
     def _make(self, day: int) -> None:
         feed, grid = self._feed, self._grid
         first, end = grid.first_slot(day), grid.first_slot(day + 1)
-        part = slice(*np.searchsorted(feed.times, grid.starts_of(np.array([first, end]))))
-        merged = self._lanes.combine(feed.merged(part))
-        cells, edges = Observations(merged.rows, merged.slots, merged.speeds), np.arange(first, end + 1)
-        codes, faults = np.isnan(cells.speeds) * np.uint8(INCOMPLETE), dict[tuple[int, int, int], int]()
-        for slot, (start, stop) in enumerate(pairwise(np.searchsorted(merged.slots, edges).tolist()), first):
-            judged = start + np.flatnonzero(codes[start:stop] == SOUND)
-            codes[judged], found = self._screen.check(cells.pick(judged), slot)
-            found = allowing_for_works(self._works, cells.pick(slice(start, stop)), codes[start:stop], found)
-            # A stuck value was real once: only its repeats are withdrawn.
-            for row, since, last, _ in [fault for fault in found if fault.code == STUCK]:
-                never_was = self._screen.never_counted[row] and feed.ids[row] in feed.register.places
-                faults[row, since + (not never_was), STUCK] = last
-            for row in cells.rows[start:stop][codes[start:stop] == NOISY].tolist():
-                record = self._screen.records[row]
-                if record["flickers"] or slot - record["noisy_from"] >= self._lasting:
-                    faults[row, int(record["noisy_from"]), NOISY] = slot
-        codes[codes == NOISY] = SOUND  # for now
+        merged = self._merger.until(end)
+        faults = self._screen_slots(merged, range(first, end))
+        codes = merged.codes
+        codes[codes == NOISY] = SOUND  # Only those of a lasting spell are withdrawn.
+
+        cells = merged.slots - first, merged.rows
         self._made[day] = table = np.full((end - first, len(feed.ids)), np.nan, np.float32)
-        table[merged.slots - first, merged.rows] = np.where(codes == SOUND, merged.speeds, np.nan)
+        table[cells] = np.where(codes == SOUND, merged.values, np.nan)
         self.shares[day] = np.full(table.shape, WHOLE, np.uint16)
-        self.shares[day][merged.slots - first, merged.rows] = merged.shares
+        self.shares[day][cells] = merged.shares
         self._readings[day] = np.zeros(table.shape, np.uint16)
-        self._readings[day][merged.slots - first, merged.rows] = merged.added.clip(max=2**16 - 1)
+        self._readings[day][cells] = merged.added.clip(max=2**16 - 1)
         for code, reason in REASONS.items():
             feed.summary.screened[reason] += int(merged.added[codes == code].sum())
         for (row, since, code), last in faults.items():
             self._withdraw(row, since, last, REASONS[code])
+        feed.summary.never_counted = feed.ids[self._screen.never_counted].tolist()
+
+    def _screen_slots(self, merged: FeedCells, slots: range) -> dict[tuple[int, int, int], int]:
+        """Give the cells their codes. Return the last slot of each fault, by its row, first slot and code."""
+        faults = {}
+        edges = np.searchsorted(merged.slots, [*slots, slots.stop]).tolist()
+        for slot, (start, stop) in zip(slots, pairwise(edges), strict=True):
+            cells = Observations(merged.rows, merged.slots, merged.values).pick(slice(start, stop))
+            codes = merged.codes[start:stop]
+            found = screen_cells(self._screen, cells, codes, merged.continued[start:stop], slot)
+            for row, since, last, code in allowing_for_works(self._works, cells, codes, found):
+                if code == STUCK:
+                    # A stuck value was real once, unless it is the zero of a detector that has never counted.
+                    faults[row, since if self._screen.never_counted[row] else since + 1, STUCK] = last
+            for row in cells.rows[codes == NOISY].tolist():
+                record = self._screen.records[row]
+                if record["flickers"] or slot - record["noisy_from"] >= self._lasting:
+                    faults[row, int(record["noisy_from"]), NOISY] = slot
+        return faults
 
     def _withdraw(self, row: int, first: int, last: int, reason: str) -> None:
         for day, speeds in self._made.items():

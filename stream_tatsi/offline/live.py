@@ -73,3 +73,5 @@ def live_values(feed: Feed, progress: Advance = lambda share: None, engine: Engi
 def _note_screened(engine: Engine, feed: Feed) -> None:
     for reason in [*REASONS.values(), "ignored"]:
         feed.summary.screened[reason] = engine.settler.counts[reason]
+    feed.summary.conflicts = engine.settler.conflicts
+    feed.summary.never_counted = sorted(engine.roster.ids[engine.screen.never_counted])

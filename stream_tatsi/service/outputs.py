@@ -27,7 +27,7 @@ class Output:
         output = settings.output
         self._topic, self._format, self._registry, self._by_cell = topic, output.format, registry, output.key == "cell"
         self._key, self._value = CellKey if self._by_cell else OutputKey, for_measure(model, settings.input.chosen)
-        self._headers = [("unit", settings.measure.unit.encode()), ("slot", show_duration(settings.time.slot).encode())]
+        self._slot = show_duration(settings.time.slot).encode()
         subjects = {self._key: f"{topic}-key"} if output.framed_keys else {}
         self._subjects = {} if output.format == "json" else subjects | {self._value: subject or f"{topic}-value"}
         self._writers: dict[type[BaseModel], Write] = {}
@@ -46,16 +46,15 @@ class Output:
             if self._registry is not None and model not in self._writers:
                 self._writers[model] = framing(self._format, model, self._registry, subject)
 
-    def send(self, outbox: Outbox, table: Estimates | Forecasts) -> None:
-        """A sensor's messages stay on one partition, and so in order, whatever their keys."""
+    def send(self, outbox: Outbox, table: Estimates | Forecasts, unit: str | None) -> None:
+        """A sensor's messages stay on one partition, and so in order. An unknown unit has no header."""
+        headers = [("unit", unit.encode()), ("slot", self._slot)] if unit else [("slot", self._slot)]
         sensors = list(map(str.encode, table.sensor_id.tolist()))
         keys, values = cell_keys(table) if self._by_cell else iter(sensors), self._values(table)
         if write := self._writers.get(self._key):
             names = self._key.model_fields
             keys = (write({name: getattr(row, name) for name in names}) for row in table)
-        outbox.send_keyed(
-            self._topic, zip(keys, values, strict=True), self._headers, sensors if self._by_cell else None
-        )
+        outbox.send_keyed(self._topic, zip(keys, values, strict=True), headers, sensors if self._by_cell else None)
 
     def _values(self, table: Estimates | Forecasts) -> Iterator[bytes]:
         if self._format != "json":

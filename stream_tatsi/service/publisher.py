@@ -1,19 +1,20 @@
 """Replaying a file into the input topic."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
 from stream_tatsi.formats.files.feed import Feed
-from stream_tatsi.formats.messages.fields import OWN, REPLACE
-from stream_tatsi.formats.messages.framed.shapes import NAMESPACE
+from stream_tatsi.formats.messages.fields import OWN
+from stream_tatsi.formats.messages.framed.shapes import NAMESPACE, Write
 from stream_tatsi.formats.messages.framed.wire import framing, known_id
-from stream_tatsi.formats.messages.schemas import Corrections, Measurements, Reading, Readings
+from stream_tatsi.formats.messages.schemas import Corrections, Lane, Measurement, Measurements, Reading, Readings
 from stream_tatsi.numerics.arrays import Ints
 from stream_tatsi.offline import replay
 from stream_tatsi.service.codecs import input_subjects
@@ -27,9 +28,11 @@ from stream_tatsi.settings import Settings
 from stream_tatsi.settings.measures import SPEED
 
 _GIVE_UP_AFTER = 120.0  # seconds without a confirmation
+_SHOWN_EVERY = 2000  # readings
 
 
 def home_partitions(feed: Feed, partitions: int) -> Ints:
+    """Return the partition of each of a feed's sensors."""
     if feed.groups is not None:
         return replay.partitions_by_group(feed.groups, partitions)
     return np.array([partition_of(sensor.encode(), partitions) for sensor in feed.ids])
@@ -51,54 +54,80 @@ def _own_subject(settings: Settings, model: type[BaseModel]) -> str:
 
 
 def _in_lanes(item: dict[str, Any]) -> dict[str, Any]:
-    whole = {name: item.pop(name) for name in ("sensor_id", "timestamp")} | {REPLACE: item.pop(REPLACE, False)}
-    return whole | {"lanes": item.get("lanes") or [item | {"lane": 0}]}
+    """Write a reading as a `Measurement`, in which a whole station is the lane 0."""
+    whole = {name: item.pop(name) for name in Measurement.model_fields if name in item}
+    return {"lanes": [item | {"lane": 0}], "replace": False} | whole
+
+
+def _typed(item: dict[str, Any]) -> dict[str, Any]:
+    item.pop(OWN, None)  # The schema says as much.
+    return item | {"timestamp": datetime.fromisoformat(item["timestamp"])} if "timestamp" in item else item
+
+
+def _is_plain(item: dict[str, Any]) -> bool:
+    """Tell whether the schemas for speeds alone can hold all that a reading says."""
+    lanes = item.get("lanes", [])
+    has_all_of_lanes = all(lane.keys() == Lane.model_fields.keys() for lane in lanes)
+    return item.keys() <= {*Reading.model_fields, "replace"} and has_all_of_lanes and not (lanes and "replace" in item)
 
 
 def in_format(settings: Settings, several: bool, replace: bool = False) -> Callable[[bytes], bytes]:
-    """Turns our JSON into the input topic's format."""
-    if (name := settings.input.format) == "json":
+    """Return a function that turns our JSON into the input topic's format. It registers a schema when it needs it."""
+    name = settings.input.format
+    if name == "json":
         return lambda value: value
-    registry, is_measured = SchemaRegistry(settings.registry), settings.input.wanted != [SPEED]
-    if is_measured:
-        write = framing(name, Measurements, registry, _own_subject(settings, Measurements))
-    elif replace:
-        write = framing(name, Corrections, registry, _own_subject(settings, Corrections))
-    else:
-        write = framing(name, Readings if several else Reading, registry, _subject(settings, registry, several))
+    registry = SchemaRegistry(settings.registry)
 
-    def typed(item: dict[str, Any]) -> dict[str, Any]:
-        item.pop(OWN, None)  # the schema says as much
-        return item | {"timestamp": datetime.fromisoformat(item["timestamp"])} if "timestamp" in item else item
+    @cache
+    def writer(model: type[BaseModel]) -> Write:
+        is_usual = model in (Reading, Readings)
+        return framing(
+            name, model, registry, _subject(settings, registry, several) if is_usual else _own_subject(settings, model)
+        )
 
     def convert(value: bytes) -> bytes:
-        parsed = json.loads(value, object_hook=typed)
-        if is_measured:
-            return write({"readings": list(map(_in_lanes, parsed if several else [parsed]))})
-        return write({"readings": parsed if several else [parsed]} if several or replace else parsed)
+        parsed = json.loads(value, object_hook=_typed)
+        items = parsed if several else [parsed]
+        if settings.input.wanted != [SPEED] or not all(map(_is_plain, items)):
+            return writer(Measurements)({"readings": list(map(_in_lanes, items))})
+        if replace or several:
+            return writer(Corrections if replace else Readings)({"readings": items})
+        return writer(Reading)(parsed)
 
     return convert
 
 
 def publish(
-    feed: Feed, speed: float | None = None, batch: int = 1,
-    progress: Callable[[float], None] = lambda share: None, liveness: Liveness | None = None, replace: bool = False,
-) -> int:  # fmt: skip
-    """Returns the number of readings sent, once the broker has confirmed them all."""
-    settings, liveness, sent, shown = feed.settings.kafka, liveness or Liveness(), 0, 0
-    cluster, topic = Cluster(settings), settings.input_topic
+    feeds: Sequence[Feed],
+    speed: float | None = None,
+    batch: int = 1,
+    progress: Callable[[float], None] = lambda share: None,
+    liveness: Liveness | None = None,
+    replace: bool = False,
+) -> int:
+    """Send one source's measures. Return the number of readings, once the broker has confirmed them all."""
+    settings = feeds[0].settings
+    liveness = liveness or Liveness()
+    cluster = Cluster(settings.kafka)
+    topic = settings.kafka.input_topic
     with closing(cluster.admin()) as admin:
-        found = topics.require(cluster, admin, settings, [], [topic], liveness.sleep)
-    convert = in_format(feed.settings, batch > 1, replace)
-    homes = home_partitions(feed, found[topic].partitions)
+        partitions = topics.require(cluster, admin, settings.kafka, [], [topic], liveness.sleep)[topic].partitions
+    convert = in_format(settings, batch > 1, replace)
+    homes: dict[str, int] = {}
+    for feed in feeds:
+        homes.update(zip(feed.ids.tolist(), home_partitions(feed, partitions).tolist(), strict=True))
+
+    total = sum(map(len, feeds))
+    sent = shown = 0
     with closing(Outbox(cluster.producer("replay"), _GIVE_UP_AFTER, lambda *_: liveness.beat())) as outbox:
-        for message in replay.paced(replay.messages(feed, homes, batch, replace), speed, liveness.sleep):
+        for message in replay.paced(replay.messages(feeds, homes, batch, replace), speed, liveness.sleep):
             if liveness.stopping:
                 break
             outbox.send(topic, message.key, convert(message.value), message.partition)
             sent += message.readings
-            if speed is not None or sent - shown > 2000:
-                progress((shown := sent) / len(feed))
+            if speed is not None or sent - shown > _SHOWN_EVERY:
+                shown = sent
+                progress(sent / total)
         outbox.confirm()
-    progress(sent / len(feed))
+    progress(sent / total)
     return sent

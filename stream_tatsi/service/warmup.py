@@ -51,7 +51,7 @@ def exercise(settings: Settings, launch: Launch = in_thread) -> None:
         watermark.carry_out(Decision(act, [0], int(late.times[0])))
     for _ in run_through(engine, feed, lambda share: None):
         pass
-    engine.observe(replace(late, speeds=feed.speeds[:40]))
+    engine.observe(replace(late, values=feed.values[:40]))
     engine.observe(replace(late, ids=late.ids + "+"))
     engine.advance(end + 2 * engine.grid.slot_ms)
     if engine.refits.pending is not None:

@@ -13,7 +13,6 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from stream_tatsi.errors import SettingsError
 from stream_tatsi.settings.connection import KafkaSettings as KafkaSettings
 from stream_tatsi.settings.connection import RegistrySettings as RegistrySettings
-from stream_tatsi.settings.input import KM_PER_MILE as KM_PER_MILE
 from stream_tatsi.settings.input import PRESETS as PRESETS
 from stream_tatsi.settings.input import FileSettings as FileSettings
 from stream_tatsi.settings.input import InputSettings as InputSettings
@@ -23,6 +22,7 @@ from stream_tatsi.settings.output import OutputSettings as OutputSettings
 from stream_tatsi.settings.polling import PollSettings as PollSettings
 from stream_tatsi.settings.types import DAY_SECONDS, Conditions, Count, Duration, Lower, Topic, word
 from stream_tatsi.settings.types import Section as Section
+from stream_tatsi.settings.units import KM_PER_MILE as KM_PER_MILE
 
 ENV_PREFIX = "STREAM_TATSI_"
 
@@ -30,8 +30,8 @@ ENV_PREFIX = "STREAM_TATSI_"
 class TimeSettings(Section):
     slot: Duration = timedelta(minutes=5)
     """Length of a slot: whole seconds that divide a day, at most 6h."""
-    timezone: str = "UTC"
-    """IANA zone of the daily pattern, and of times written without an offset."""
+    timezone: str | None = None
+    """IANA zone of the daily pattern, and of times without an offset. A live feed with such times needs it."""
     grace: Duration = Field(timedelta(seconds=60), le=timedelta(days=1))
     """How long a slot waits for stragglers."""
     window_days: Count = Field(28, ge=1, le=366)
@@ -53,12 +53,19 @@ class TimeSettings(Section):
 
     @field_validator("timezone")
     @classmethod
-    def _known_zone(cls, name: str) -> str:
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
         try:
             ZoneInfo(name.strip())
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise ValueError('must be an IANA zone, such as "America/New_York" or "UTC"') from None
         return name.strip()
+
+    @property
+    def zone(self) -> ZoneInfo:
+        """The zone that days are counted in. That is UTC where none is known."""
+        return ZoneInfo(self.timezone or "UTC")
 
     def slots_in(self, duration: timedelta) -> int:
         """Slots needed to cover a duration."""

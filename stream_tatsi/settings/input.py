@@ -3,9 +3,9 @@
 import re
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 from pydantic_settings import NoDecode
 
 from stream_tatsi.settings.measures import MeasureName
@@ -24,8 +24,8 @@ from stream_tatsi.settings.types import (
     Values,
     word,
 )
+from stream_tatsi.settings.units import speed_unit_in
 
-KM_PER_MILE = 1.609344
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parents[1] / "presets").glob("*.toml"))}
 
 
@@ -40,28 +40,34 @@ class InputSettings(Section):
     """What is [filled](measures.md): any of `speed`, `flow` and `occupancy`."""
     measure: MeasureName | None = None
     """One of them, to work on alone. A command that makes one table otherwise takes the first."""
-    unit: Unit = "km/h"
-    """`km/h` or `mph`. Sets the plausible range; speeds are never converted."""
+    unit: Unit | None = None
+    """`km/h` or `mph`: the [unit](readings.md#units) that is published, and that of speeds which state none."""
     max_speed: float | None = Field(None, gt=0, le=1000)
     """The highest plausible speed; unset, 200 km/h or 125 mph."""
-    flow_unit: Annotated[Literal["vehicles", "veh/h"], Lower] = "vehicles"
-    """`vehicles` since the reading before, or `veh/h`. What is published is always vehicles in a slot."""
+    flow_unit: Annotated[Literal["vehicles", "veh/h"] | None, Lower] = None
+    """`vehicles` in the reading's period, or `veh/h`; unset, as the source says, or else `vehicles`."""
     max_flow: float = Field(30_000, gt=0, le=1_000_000)
     """The highest plausible flow of one sensor, in vehicles an hour."""
-    occupancy_unit: Annotated[Literal["percent", "fraction"], Lower] = "percent"
-    """`percent`, or `fraction` for 0 to 1. What is published is always percent."""
+    occupancy_unit: Annotated[Literal["percent", "fraction"] | None, Lower] = None
+    """`percent`, or `fraction` for 0 to 1; unset, as the source shows. What is published is always percent."""
     interval: Duration | None = Field(None, le=timedelta(days=1))
-    """How often a lane reports its flow; unset, it is learned. With `0s`, flows are added up and never completed."""
+    """The [period](readings.md#periods) of readings that state none; unset, each lane's spacing. `0s` only adds up."""
+    time_marks: Annotated[Literal["start", "end"] | None, Lower] = None
+    """Whether a time is the `start` or the `end` of its period; unset, as its name says, or else the `start`."""
     zero_is_standstill: bool = False
-    """Take 0 as a speed. Otherwise zero, like any negative speed, means no reading."""
-    same_time: Annotated[Literal["mean", "replace"], Lower] = "mean"
-    """For two values with one sensor, lane and time: take their `mean`, or let the later `replace` the earlier."""
+    """Take every 0 as a speed. Otherwise it is one only under high occupancy, and else means no reading."""
+    ignore_counts: bool = False
+    """Do not weigh speeds by the counts beside them, for a feed whose counts cannot be trusted."""
+    same_time: Annotated[Literal["mean", "replace"] | None, Lower] = None
+    """For two values with one sensor, lane and time: the later may `replace` the earlier, or take their `mean`."""
     valid_when: Conditions = Field([])
     """Conditions that a row or message must meet, such as `STATUS=0`, `state=ok,fair`, `flag!=1` or `quality>50`."""
     error_field: str | None = Field(None, min_length=1)
     """Path or column of a flag for faulty readings. It is off when absent, empty, `0`, `false`, `N` or `no`."""
     missing_values: Values = Field([])
     """What the feed writes in place of a speed that it does not have, such as `["Error", 252]`."""
+    decimal_mark: Literal[".", ","] | None = None
+    """`.` or `,`. The other then separates thousands. It settles counts such as 1.250."""
     time_format: str | None = None
     """A `strftime` pattern for times that are not recognised."""
     date_order: Annotated[Literal["mdy", "dmy"] | None, Lower] = None
@@ -73,13 +79,13 @@ class InputSettings(Section):
     speed_field: str = Field("speed", min_length=1)
     """Path of the speed in a message, such as `lanes.0.speed`, or `lanes.*.speed` for every lane."""
     flow_field: str | None = Field(None, min_length=1)
-    """Path of the flow; unset, that of the count, or else `flow` or `count`."""
+    """Path of the flow; unset, that of the count, or else `flow`, `count` or `volume`."""
     occupancy_field: str = Field("occupancy", min_length=1)
     """Path of the occupancy."""
     count_field: str | None = Field(None, min_length=1)
-    """Path of the number of vehicles behind a reading: its weight in the slot's mean. 0 is no reading."""
+    """Path of the vehicles behind a speed, which weigh it; unset, `count`, `flow` or `volume`. 0 is no reading."""
     lane_field: str | None = Field(None, min_length=1)
-    """Path of what tells apart one sensor's readings at one time, such as the lane or the class of vehicle."""
+    """Path of what tells apart one sensor's readings at one time, such as the class of vehicle; unset, `lane`."""
     readings_field: str | None = None
     """Path of the readings within a message or a document, such as `result.rows`. In XML, their element."""
     site_table: Path | None = None
@@ -94,6 +100,15 @@ class InputSettings(Section):
     """Larger messages are dead-lettered."""
     max_id_length: Count = Field(256, ge=1, le=4096)
     """Readings with longer ids are dead-lettered."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _unit_of_speed_field(cls, given: Any) -> Any:
+        """Unless another unit is asked for, a feed whose field is called `mph` is published in that."""
+        if isinstance(given, dict) and given.get("unit") is None and isinstance(given.get("speed_field"), str):
+            unit = speed_unit_in(given["speed_field"])
+            return given | {"unit": unit} if unit in ("km/h", "mph") else given
+        return given
 
     @field_validator("valid_when")
     @classmethod
@@ -129,15 +144,6 @@ class InputSettings(Section):
         """Whether the measure at hand answers for what they all share, such as a message that cannot be read."""
         return self.chosen not in self.measures[1:]
 
-    @property
-    def top_speed(self) -> float:
-        return self.max_speed or (125.0 if self.unit == "mph" else 200.0)
-
-    @property
-    def ten_kmh(self) -> float:
-        """The scale on which speeds differ, in the feed's unit."""
-        return 10 / KM_PER_MILE if self.unit == "mph" else 10.0
-
 
 class FileSettings(Section):
     sensor_column: Names = None
@@ -154,6 +160,8 @@ class FileSettings(Section):
     """The column of flows; or a list, with one for each lane. Unset, that of the counts, or it is found."""
     occupancy_column: Names = None
     """The column of occupancies; or a list, with one for each lane. Unset, it is found."""
+    observed_column: Name = None
+    """The column with the percentage of each value that was measured. Unset, it is found by its name."""
     lane_column: Names = None
     """The column that tells apart one sensor's readings at one time, such as the lane or the class of vehicle."""
     time_unit: Annotated[Literal["hour", "minute", "second", "slot", "clock"] | None, Lower] = None
@@ -161,7 +169,7 @@ class FileSettings(Section):
     sensor_id: Name = None
     """The id for a file with one sensor and no id column; unset, the file's name."""
     sensor_pattern: str | None = None
-    """A regular expression whose first group finds that id in the file's name."""
+    """A regular expression whose first group finds that id in the file's name, or with a `/` in it, in its path."""
     layout: Annotated[Literal["long", "wide", "across"] | None, Lower] = None
     """`long` (a row per reading), `wide` (a column per sensor) or `across` (a column per time)."""
     delimiter: str | None = None
@@ -178,6 +186,10 @@ class FileSettings(Section):
     """Which feature is the speed, from 0, in a tensor with that axis."""
     variable: str | None = None
     """The array to read from an `.npz`, `.mat` or HDF5 file."""
+    absent_rows: Annotated[Literal["missing", "zero"] | None, Lower] = None
+    """For counts: whether a period without a row is `missing`, or had `zero` vehicles. Doubt stops the run."""
+    interval: Duration | None = Field(None, le=timedelta(days=1))
+    """The period of the rows in files, where that is not `input.interval`, as in a history of totals."""
     keep_strays: bool = False
     """Keep rows that lie far in time from the rest."""
     max_document_bytes: Count = Field(2**30, ge=100)

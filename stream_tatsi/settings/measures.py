@@ -4,6 +4,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, get_args
 
 from stream_tatsi.settings.types import Lower
+from stream_tatsi.settings.units import KM_PER_MILE
 
 if TYPE_CHECKING:
     from stream_tatsi.settings import InputSettings, TimeSettings
@@ -12,6 +13,9 @@ _Name = Literal["speed", "flow", "occupancy"]
 MeasureName = Annotated[_Name, Lower]
 NAMES: tuple[str, ...] = get_args(_Name)
 SPEED, FLOW, OCCUPANCY = NAMES
+PLURALS = {SPEED: "speeds", FLOW: "flows", OCCUPANCY: "occupancies"}
+UNNAMED_UNIT = "the feed's own unit"
+TOP_SPEEDS = {"km/h": 200.0, "mph": 125.0}
 MOST_VEHICLES = 60_000  # in a slot, which half precision can hold
 
 
@@ -42,11 +46,11 @@ OF_DEMAND = Relations(0.6, 0.03, 0.4, (0.7, 0.6, -0.6), 8, 1.0)
 
 class Measure(NamedTuple):
     name: str
-    unit: str
+    unit: str  # that values are converted to
     combining: Combining
     lowest: float  # of an estimate. Zero is a reading only where this is 0
-    highest: float  # of a reading or a slot
-    highest_rate: float  # of a reading that is given for an hour
+    highest: float  # of a slot
+    highest_rate: float  # for flows, of an hour
     # The scale on which its values differ is ten km/h for speeds. For the others it grows with the value: its square
     # is that of `ten`, plus `noise` times the value, plus the square of `swing` times the value.
     ten: float
@@ -54,6 +58,11 @@ class Measure(NamedTuple):
     swing: float = 0.0
     is_smooth: bool = True  # from slot to slot, so that a jump, a zigzag or a low value means something
     is_demand: bool = False  # it follows the traffic's volume, so a whole day of zeros is a dead detector's
+    is_unit_stated: bool = True  # whether the settings say that values without a unit of their own are in `unit`
+
+    @property
+    def stated_unit(self) -> str | None:
+        return self.unit if self.is_unit_stated else None
 
     @property
     def relations(self) -> Relations:
@@ -63,13 +72,27 @@ class Measure(NamedTuple):
         return (self.ten**2 + self.noise * values + (self.swing * values) ** 2) ** 0.5
 
 
+def one_of(measure: str) -> str:
+    return f"an {measure}" if measure == OCCUPANCY else f"a {measure}"
+
+
+def with_unit(amount: str, unit: str | None) -> str:
+    """Write an amount with its unit, if that is known."""
+    return f"{amount} {unit}" if unit else amount
+
+
 def measure_of(rules: "InputSettings", time: "TimeSettings") -> Measure:
-    name, hours = rules.chosen, max(time.slot, rules.interval or time.slot).total_seconds() / 3600
+    name, hours = rules.chosen, time.slot.total_seconds() / 3600
     if name == FLOW:  # the noise of a count grows with its square root
         most = min(rules.max_flow * hours, MOST_VEHICLES)
         return Measure(name, "vehicles", Combining.SUM, 0.0, most, rules.max_flow, 2.0, 4.0, 0.1, False, True)
     if name == OCCUPANCY:
         return Measure(name, "%", Combining.MEAN, 0.0, 100.0, 100.0, 0.5, 0.5, 0.3, False, True)
+    unit = rules.unit or "km/h"
+    top_speed = rules.max_speed or TOP_SPEEDS[unit]
     # Zero is avoided wherever it would be read as no reading.
-    lowest = 0.0 if rules.zero_is_standstill else min(0.5, rules.top_speed)
-    return Measure(name, rules.unit, Combining.BY_VEHICLES, lowest, rules.top_speed, rules.top_speed, rules.ten_kmh)
+    lowest = 0.0 if rules.zero_is_standstill else min(0.5, top_speed)
+    ten = 10 / KM_PER_MILE if unit == "mph" else 10.0
+    return Measure(
+        name, unit, Combining.BY_VEHICLES, lowest, top_speed, top_speed, ten, is_unit_stated=bool(rules.unit)
+    )

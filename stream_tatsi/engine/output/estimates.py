@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -92,11 +92,11 @@ class Batch(NamedTuple):
 
     def provenance(self, measure: Measure) -> dict[str, Array]:
         """The output's last fields."""
-        if measure.combining == Combining.BY_VEHICLES:
-            return {"gap_slots": self.gaps, "revision": self.revisions}
         partial = self.methods == COMPLETED
-        shares = np.where(partial, self.gaps / WHOLE, self.methods == OBSERVED)
-        return {"gap_slots": self.gaps * ~partial, "revision": self.revisions, "observed": shares}
+        fields = {"gap_slots": self.gaps * ~partial, "revision": self.revisions}
+        if measure.combining == Combining.BY_VEHICLES:
+            return fields
+        return fields | {"observed": np.where(partial, self.gaps / WHOLE, self.methods == OBSERVED)}
 
     @classmethod
     def joined(cls, batches: list["Batch"]) -> "Batch":
@@ -118,7 +118,8 @@ class Batch(NamedTuple):
         moments = grid.moments_of(self.slots)
         sources = _SOURCES[(self.methods == OBSERVED).astype(np.intp)]
         methods = np.array(METHODS, object)[self.methods]
-        columns, last = (ids[self.rows], moments, speed, sources, methods, lower, upper), self.provenance(measure)
+        columns = ids[self.rows], moments, speed, sources, methods, lower, upper
+        last: dict[str, Any] = self.provenance(measure)
         return (
             Completable(*columns, **last, measure=measure.name) if "observed" in last else Estimates(*columns, **last)
         )

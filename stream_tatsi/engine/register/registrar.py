@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stream_tatsi.engine.merging.merger import Merger
 from stream_tatsi.engine.output import estimates
 from stream_tatsi.engine.output.ledger import Late, Ledger
 from stream_tatsi.engine.register.effects import NOBODY, Effects, slots_of
@@ -26,8 +27,16 @@ _DAYS_WITHOUT_WORKS = (
 
 class Registrar:
     def __init__(
-        self, grid: SlotGrid, window: Window, roster: Roster, screen: Screen, model: LiveModel, ledger: Ledger
+        self,
+        grid: SlotGrid,
+        window: Window,
+        roster: Roster,
+        merger: Merger,
+        screen: Screen,
+        model: LiveModel,
+        ledger: Ledger,
     ) -> None:
+        self._merger = merger
         self._grid, self._window, self._roster = grid, window, roster
         self._screen, self._model, self._ledger = screen, model, ledger
         self.register = Register()
@@ -78,9 +87,13 @@ class Registrar:
                 roster.enrol(new)
                 due = [one for one in due if one.new_id not in roster.rows]
         late = set(self._rows_of([one for one in self._changed if one.action == Action.RENAME]).tolist())
-        for old, new_row, first in self.effects.renames:
-            if first == slot or (first < slot and new_row in late):
-                self._screen.carry_over(old, new_row)
+        due_now = [
+            (old, new) for old, new, first in self.effects.renames if first == slot or (first < slot and new in late)
+        ]
+        for old, new_row in due_now:
+            self._screen.carry_over(old, new_row)
+        if due_now:
+            self._merger.carry_over(*np.array(due_now).T)
         roster.keep(self._named[~roster.moved[self._named]], slot)
         relearning.follow_works(self._model, self.effects.works.table, slot)
 
@@ -107,9 +120,10 @@ class Registrar:
         roster, rows = self._roster, np.arange(len(self._roster))
         believed = self._model.last_reading[self.effects.learners(rows, slot)]
         wanted = ~self.effects.stopped(rows, slot) & ~roster.moved
-        is_unknown = (believed < slot - roster.retirement) | self._screen.never_counted
+        never_counted = self._screen.never_counted  # Nothing is known of such a road's traffic.
+        is_unknown = (believed < slot - roster.retirement) | never_counted
         by_road = wanted & self._model.roads.places.known(len(rows)) & is_unknown
-        return wanted & roster.active & (believed != NEVER) & ~by_road, by_road
+        return wanted & roster.active & (believed != NEVER) & ~never_counted & ~by_road, by_road
 
     def silent_since(self, rows: Ints, slot: int) -> Ints:
         """The slot after each one's last reading that was believed, or else its first in the list."""

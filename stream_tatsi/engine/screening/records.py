@@ -8,8 +8,17 @@ from stream_tatsi.numerics.arrays import Array, Floats, Record
 from stream_tatsi.numerics.compiled import inner, kernel
 from stream_tatsi.numerics.median import median
 
-SOUND, STUCK, SPIKE, NOISY, INCOMPLETE = range(5)
-REASONS = {STUCK: "stuck", SPIKE: "spike", NOISY: "noisy", INCOMPLETE: "incomplete"}
+# Screening gives each cell one of the first four codes. Merging gives the others, to cells that it finds no value for.
+SOUND, STUCK, SPIKE, NOISY, INCOMPLETE, EXCESSIVE, CONFLICTING, UNIT_UNCLEAR, EMPTY = range(9)
+REASONS = {
+    STUCK: "stuck",
+    SPIKE: "spike",
+    NOISY: "noisy",
+    INCOMPLETE: "incomplete",
+    EXCESSIVE: "excessive",
+    CONFLICTING: "conflicting",
+    UNIT_UNCLEAR: "unit_unclear",
+}
 
 # A record of zeros is a sensor that has sent nothing. Every `_at`, `_from`, `_to` and `_after` is a slot.
 SENSOR = np.dtype([
@@ -61,6 +70,7 @@ class Checks(NamedTuple):
     hours: float  # in a slot
     ten: float
     zeros: bool  # whether they can be a fault
+    knows_daytime: bool  # whether the grid follows the road's own clock
 
 
 class Memory(NamedTuple):

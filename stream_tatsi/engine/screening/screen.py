@@ -143,7 +143,8 @@ class Screen:
         stuck_slots, hours = settings.time.slots_in(wanted.stuck_after), 24 / self._grid.per_day
         measure = settings.measure
         spikes, noise = wanted.screen_spikes and measure.is_smooth, wanted.screen_noise and measure.is_smooth
-        self._checks = Checks(stuck_slots, spikes, noise, hours, measure.ten, measure.is_demand)
+        knows_daytime = settings.time.timezone is not None
+        self._checks = Checks(stuck_slots, spikes, noise, hours, measure.ten, measure.is_demand, knows_daytime)
         records, habits = np.zeros((sensors, 2), r.SENSOR), np.zeros((sensors, *r.HABITS_SHAPE), np.float32)
         self._memory = Memory(records, habits, np.zeros(r.CROWD_WIDTH), np.zeros(TALLY_SHAPE))
 

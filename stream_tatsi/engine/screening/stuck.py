@@ -66,8 +66,12 @@ def is_stuck(record: Record, crowd: Array, last: int, checks: Checks) -> bool:
 @inner
 def daylight(record: Record, slot: int, period: int, checks: Checks) -> float:
     """The hours of daytime that the next reading stands for."""
+    if not checks.zeros:
+        return 0.0
+    if not checks.knows_daytime:  # Only a whole day is then sure to have had its daytime.
+        return hours_since(record, slot, checks) * _DEAD_HOURS / 24
     is_day = _DAYTIME[0] <= period % r.PERIODS_A_DAY < _DAYTIME[1]
-    return hours_since(record, slot, checks) if checks.zeros and is_day else 0.0
+    return hours_since(record, slot, checks) if is_day else 0.0
 
 
 @inner

@@ -23,7 +23,7 @@ class Day:
 
     speeds: Floats  # NaN without a reading that was believed
     marks: Array
-    stamps: Array  # when in the slot its readings were made; see merging.py
+    stamps: Array  # when in the slot its readings were made; see merging/speeds.py
     # Recent days only, with a last axis (speed, lower, upper), as last published. Zeros for none, which take no memory.
     estimates: Floats | None
 

@@ -21,6 +21,11 @@ def unpacked(name: str, array: Array, dtype: type, *shape: int) -> Array:
     """The array, whether it was packed or not, once it is known to fit. One that was is read-only."""
     if not is_packed(array):
         return shaped(name, array, dtype, *shape)
+    return decompressed(name, array, dtype, *shape)
+
+
+def decompressed(name: str, array: Array, dtype: type, *shape: int) -> Array:
+    """Unpack an array that is known to be packed. The result is read-only."""
     data = shaped(name, array, np.uint8, None).data
     try:
         if zstandard.frame_content_size(data) == np.dtype(dtype).itemsize * math.prod(shape):

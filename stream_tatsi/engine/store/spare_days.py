@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.readings import Readings
+from stream_tatsi.engine.readings import STANDSTILL, UNIT_STATED, Readings
 from stream_tatsi.engine.store.day import Day, check_width
 from stream_tatsi.engine.store.window import Window
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.numerics.arrays import Array, State, frozen, shaped, state_of
+
+_AS_STORED = STANDSTILL | UNIT_STATED  # A stored value has been judged, so a zero is a reading and its unit is known.
 
 
 class Spare(NamedTuple):
@@ -68,7 +70,8 @@ class SpareDays:
                 held = np.flatnonzero(speeds == speeds)
                 if len(held) > 2 * len(set(reporting)) * (slot >= spare.misdated_from):
                     times = np.full(len(held), self._grid.start_of(slot))
-                    return Readings.plain(spare.ids[held], times, speeds[held])
+                    durations = self._grid.slot_ms
+                    return Readings.of(spare.ids[held], times, speeds[held], durations=durations, flags=_AS_STORED)
         return None
 
     def state(self) -> list[State]:

@@ -16,6 +16,7 @@ from stream_tatsi.numerics.arrays import NEVER, Array, Floats, Ints, State, froz
 # was screened. A completed cell's stamp is the share of it that was observed.
 PUBLISHED, PARTIAL, CORRECTED, MERGED, SCREENED = 0x07FF, 0x1000, 0x2000, 0x4000, 0x8000
 WHOLE = 1000  # shares are in thousandths
+LEAST_SHARE = 0.15  # A cell of which less than this was observed is imputed, as any gap is.
 _ROW_BITS = 20  # more than `sensors.max_count` allows
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.readings import Deliveries
+from stream_tatsi.engine.readings import CORRECTION, Deliveries
 from stream_tatsi.engine.roster import rows_in
 from stream_tatsi.engine.time import votes
 from stream_tatsi.engine.time.votes import (
@@ -188,7 +188,7 @@ class PartitionClock:
         self._reset(time)
         self._clock["began"] = time
         # Everyone who is about to report votes for the start, so that the very first to speak is not the bulk.
-        first = first.pick((first.times >= time - self._limits.step) & (first.speeds > self._limits.no_reading))
+        first = first.pick((first.times >= time - self._limits.step) & (first.values > self._limits.no_reading))
         first = first.pick(np.sort(np.unique(first.ids.astype(str), return_index=True)[1])[: self._limits.most_sensors])
         rows = self._locate(first.ids)
         table = self._table
@@ -275,9 +275,8 @@ class PartitionClock:
     def _count(self, readings: Deliveries) -> list[Sorted]:
         size, clock, parts = len(readings), self._clock, list[Sorted]()
         rows = self._locate(readings.ids)
-        ballots = Ballots(
-            rows, readings.times, readings.record_times, readings.speeds > self._limits.no_reading, readings.replaces
-        )
+        has_value = readings.values > self._limits.no_reading
+        ballots = Ballots(rows, readings.times, readings.record_times, has_value, readings.are(CORRECTION))
         out, done = Count(np.empty(size, np.uint8), np.empty(size, np.int64), np.empty(size, np.int64)), 0
         while done < size and not clock["proposal"]:
             first, moves = done, clock["moves"]

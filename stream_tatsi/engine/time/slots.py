@@ -2,7 +2,6 @@
 
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from stream_tatsi.settings.types import DAY_SECONDS
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND = timedelta(milliseconds=1)
+HOUR_MS = 3_600_000
+DAY_MS = 24 * HOUR_MS
 LATEST_MS = (datetime(2200, 1, 1, tzinfo=UTC) - EPOCH) // MILLISECOND
 
 
@@ -32,7 +33,7 @@ class SlotGrid:
     """
 
     def __init__(self, settings: TimeSettings) -> None:
-        self.zone = ZoneInfo(settings.timezone)
+        self.zone = settings.zone
         self.slot_ms = settings.slot // MILLISECOND
         self.per_day = DAY_SECONDS * 1000 // self.slot_ms
         # Slots start on the local hour even where the zone is half an hour off UTC.

@@ -70,7 +70,7 @@ class Excerpt:
         ignored, readings = cover & ~np.isnan(speeds), np.where(cover, np.float32(np.nan), speeds)
         estimates[~np.isnan(readings) | ~(estimates[..., UPPER] > 0)] = np.nan
         kept_out, reasons = self._screened()
-        screened = np.isnan(speeds) & (((marks & SCREENED) > 0) | (reasons == INCOMPLETE))
+        screened = np.isnan(speeds) & (((marks & SCREENED) > 0) | (reasons >= INCOMPLETE))
         fates = {
             Fate.OPEN: np.broadcast_to(self.slots[:, None] >= self._open, shape), Fate.IGNORED: ignored,
             Fate.SCREENED: screened, Fate.MISSING: np.isnan(speeds), Fate.CORRECTED: (marks & CORRECTED) > 0,

@@ -14,6 +14,7 @@ from stream_tatsi.engine.register.entries import Action, Notice
 from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.engine.time.watermark import Watermark
 from stream_tatsi.numerics.arrays import NEVER, Record
+from stream_tatsi.settings.measures import with_unit
 
 _ELSEWHERE = -1  # a row that is free, or whose sensor has moved to another shard
 
@@ -80,7 +81,7 @@ class Health:
     """How the sensors stand after the last slot that closed. Valid until the engine is next used, unless `kept`."""
 
     def __init__(self, engine: Engine, wrong_clocks: Mapping[str, WrongClock]) -> None:
-        self._grid, self._unit, self._clocks = engine.grid, engine.measure.unit, wrong_clocks
+        self._grid, self._unit, self._clocks = engine.grid, engine.unit, wrong_clocks
         self._now, self._ids = (engine.open_slot or 1) - 1, engine.roster.ids
         self._heard, self._sound_since = engine.roster.last_heard, engine.roster.sound_since
         effects, everyone = engine.registrar.effects, np.arange(len(self._ids))
@@ -92,14 +93,14 @@ class Health:
         self._strangers = [sensor for sensor, row in zip(wrong_clocks, rows, strict=True) if row < 0]
         self.statuses = statuses = np.zeros(len(self._ids), np.int8)  # by row
         statuses[engine.model.levels.shifted()[learners] & (learners != NOBODY)] = SensorStatus.SHIFTED
-        self._lanes, self._lanes_since = engine.settler.lanes.missing_lanes(len(statuses))
+        self._lanes, self._lanes_since = engine.merger.missing_lanes()
         statuses[self._lanes_since > 0] = SensorStatus.LANE_MISSING
         statuses[self._records["is_noisy"]] = SensorStatus.NOISY
         is_stuck, at_zero = self._records["is_stuck"], self._records["raw"] == 0
         statuses[is_stuck & ~at_zero] = SensorStatus.STUCK
         self._count_nothing = is_stuck & at_zero & ~effects.works.cover(everyone, np.full(len(everyone), self._now))
         statuses[self._count_nothing] = SensorStatus.DEAD
-        self._unsound, self._inconsistent = engine.settler.lanes.inconsistent_lanes(len(statuses))
+        self._unsound, self._inconsistent = engine.merger.inconsistent_lanes()
         statuses[(self._inconsistent > 0) & (self._now + 1 - self._inconsistent >= engine.silent_after)] = (
             SensorStatus.INCONSISTENT
         )
@@ -135,7 +136,7 @@ class Health:
         return [self.finding(row) if row >= 0 else self.of_clock(sensor) for sensor, row in chain(*sensors)]
 
     def finding(self, row: int, status: SensorStatus | None = None) -> Finding:
-        sensor, record, unit = self._ids[row], self._records[row], self._unit
+        sensor, record = self._ids[row], self._records[row]
         if status is None:
             status = SensorStatus.SILENT if self.statuses[row] == _ELSEWHERE else SensorStatus(self.statuses[row])
         if status == SensorStatus.CLOCK_OFF:
@@ -161,9 +162,10 @@ class Health:
             evidence = f"no reading for {self._lasting(slot)}"
         elif status == SensorStatus.STUCK and record["dithers"]:
             slot = record["band_from"]
-            evidence = f"between {record['low']:g} and {record['high']:g} {unit} for {self._lasting(slot)}"
+            evidence = f"between {record['low']:g} and {self._amount(record['high'])} for {self._lasting(slot)}"
         elif status == SensorStatus.STUCK:
-            slot, evidence = record["run_from"], f"{record['run']:,.0f} readings in a row of {record['raw']:g} {unit}"
+            slot = record["run_from"]
+            evidence = f"{record['run']:,.0f} readings in a row of {self._amount(record['raw'])}"
         elif status == SensorStatus.NOISY:
             slot, evidence = record["noisy_from"], self._of_noise(record)
         elif status == SensorStatus.SHIFTED:
@@ -175,6 +177,9 @@ class Health:
             evidence = f"no fault found in {self._lasting(slot)}"
         evidence += "".join(f"; {self._of_notice(notice, row)}" for notice in notices)
         return Finding(sensor, status, self._grid.start_of(int(slot)), evidence)
+
+    def _amount(self, value: float, form: str = "g") -> str:
+        return with_unit(format(value, form), self._unit)
 
     def _change(self, row: int) -> float:
         return float(np.exp(self._departures[row]) - 1)
@@ -195,8 +200,8 @@ class Health:
     def _of_noise(self, record: Record) -> str:
         if record["flickers"]:
             low, high = sorted((record["raw"], record["other"]))
-            return f"flickers between {low:g} and {high:g} {self._unit}"
-        return f"readings zigzag by {record['zigzag_now']:.1f} {self._unit}, where {record['zigzag']:.1f} is usual"
+            return f"flickers between {low:g} and {self._amount(high)}"
+        return f"readings zigzag by {self._amount(record['zigzag_now'], '.1f')}, where {record['zigzag']:.1f} is usual"
 
     def of_clock(self, sensor: str) -> Finding:
         error, since = self._clocks[sensor]

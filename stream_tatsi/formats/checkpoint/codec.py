@@ -133,7 +133,7 @@ class Encoder:
 def decode(manifest: State, fetch: Fetch, outline: bool = False) -> State:
     """The state that a manifest describes, in the current format. `fetch` gives a piece as stored.
 
-    In an `outline`, which is quick, each array is a function that reads it. One of format 2 stays in that format.
+    In an `outline`, which is quick, each array is a function that reads it. It is not migrated beyond format 2.
     """
     shared: dict[str, Array] = {}
 

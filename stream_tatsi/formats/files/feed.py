@@ -2,51 +2,47 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stream_tatsi.engine.readings import Readings, unweighted
+from stream_tatsi.engine.merging import merger_for
+from stream_tatsi.engine.merging.coverage import snap_reach
+from stream_tatsi.engine.merging.merger import Closing
+from stream_tatsi.engine.readings import Filed, Readings
+from stream_tatsi.engine.register.effects import Effects
 from stream_tatsi.engine.register.entries import Register
-from stream_tatsi.engine.store.lanes import Lanes
-from stream_tatsi.engine.store.merging import Merged, merge, parts_of
-from stream_tatsi.engine.time.slots import SlotGrid
+from stream_tatsi.engine.screening.records import EMPTY
+from stream_tatsi.engine.store.window import Window
+from stream_tatsi.engine.time.slots import DAY_MS, SlotGrid
+from stream_tatsi.formats.files.rows import picked
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.numerics.arrays import Array, Floats, Ints
+from stream_tatsi.numerics.arrays import Array, Bools, Floats, Ints
 from stream_tatsi.settings import Settings
-from stream_tatsi.settings.measures import NAMES, SPEED
+from stream_tatsi.settings.measures import SPEED
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_MERGED_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
 class Feed:
-    ids: Array  # of str objects, sorted
-    sensors: Array  # an index into `ids` for each reading
-    times: Ints
-    speeds: Floats
-    settings: Settings  # with whatever the files said of slot, zone and unit
-    summary: Summary = field(default_factory=Summary)
-    groups: list[str] | None = None  # each sensor's value in the column to partition by
-    counts: Floats | None = None  # these two take no memory where the files have neither
-    lanes: Array | None = None
-    register: Register = field(default_factory=Register)  # the sensor list and the notices that go with it
-    measures: Array | None = None  # of a feed that is to be sent: each reading's, as its place in `NAMES`
-    period: tuple[int, int] | None = None  # its first and last time, if those have no reading
+    """One measure's readings, with the settings, the sensor list and the notices that go with them."""
 
-    @staticmethod
-    def stacked(feeds: "list[Feed]") -> "Feed":
-        """One source's measures together. Speeds alone stay as they are."""
-        if [feed.settings.input.chosen for feed in feeds] == [SPEED]:
-            return feeds[0]
-        ids = np.array(sorted({sensor for feed in feeds for sensor in feed.ids}), object)
-        sensors = np.concatenate([ids.searchsorted(feed.ids)[feed.sensors] for feed in feeds])
-        times, values = (np.concatenate([getattr(feed, name) for feed in feeds]) for name in ("times", "speeds"))
-        counts, lanes = map(np.concatenate, zip(*(feed.weights(slice(None)) for feed in feeds), strict=True))
-        measures = np.repeat([NAMES.index(feed.settings.input.chosen) for feed in feeds], list(map(len, feeds)))
-        groups = {sensor: group for feed in feeds for sensor, group in zip(feed.ids, feed.groups or (), strict=False)}
-        whole = replace(feeds[0], ids=ids, sensors=sensors, times=times, speeds=values, counts=counts, lanes=lanes)
-        whole = replace(
-            whole, measures=measures.astype(np.uint8), groups=[groups[one] for one in ids] if groups else None
-        )
-        return whole.only(np.argsort(times, kind="stable"))
+    ids: Array  # Sorted, as str objects.
+    sensors: Array  # An index into `ids` for each reading.
+    times: Ints
+    values: Floats
+    settings: Settings  # With whatever the files said of slot, zone and unit.
+    summary: Summary = field(default_factory=Summary)
+    groups: list[str] | None = None  # Each sensor's value in the column to partition by.
+    details: dict[str, Any] = field(default_factory=dict)  # Other fields of `Readings`: a column, or one value for all.
+    register: Register = field(default_factory=Register)
+    period: tuple[int, int] | None = None  # Its first and last time, if those have no reading.
+    # Whether its times are on a local clock whose zone nobody has named. The settings then say UTC, and results do not.
+    is_unzoned: bool = False
 
     def __len__(self) -> int:
         return len(self.times)
@@ -57,39 +53,100 @@ class Feed:
 
     @property
     def slots(self) -> range:
-        grid, (first, last) = self.grid, self.period or self.times[[0, -1]].tolist()
+        """From the first slot that a reading is in to the last."""
+        grid = self.grid
+        first, last = self.period or self._span()
         return range(grid.slot_of(first), grid.slot_of(last) + 1)
 
-    def only(self, which: Array | slice) -> "Feed":
-        columns = {name: getattr(self, name) for name in ("sensors", "times", "speeds", "counts", "lanes", "measures")}
-        return replace(self, **{name: column[which] for name, column in columns.items() if column is not None})
+    def _span(self) -> tuple[int, int]:
+        if self.settings.input.chosen == SPEED:
+            return int(self.times[0]), int(self.times[-1])
+        opening = self.readings(slice(int(self.times.searchsorted(self.times[0] + self.grid.slot_ms))))
+        ending = self.readings(slice(int(self.times.searchsorted(self.times[-1] - DAY_MS)), None))
+        first = opening.times + snap_reach(opening.durations.clip(0), self.grid.slot_ms)
+        durations = ending.durations.clip(0)
+        reach = snap_reach(durations, self.grid.slot_ms)
+        last = ending.times + np.maximum(durations - reach - 1, reach)
+        return int(first.min()), int(last.max())
 
-    def weights(self, part: slice) -> tuple[Floats, Array]:
-        counts, lanes = unweighted(len(self.times[part]))
-        return counts if self.counts is None else self.counts[part], lanes if self.lanes is None else self.lanes[part]
+    def only(self, which: Array | slice) -> "Feed":
+        columns = picked({"sensors": self.sensors, "times": self.times, "values": self.values}, which)
+        return replace(self, **columns, details=picked(self.details, which))
 
     def readings(self, part: slice) -> Readings:
-        times, ids = self.times[part], self.ids[self.sensors[part]]
-        return Readings(ids, times, self.speeds[part], *self.weights(part), np.zeros(len(times), np.bool_))
-
-    def merged(self, part: slice) -> Merged:
-        """The cells of some whole slots. Their rows index `ids`."""
-        parts = parts_of(self.grid, self.sensors[part].astype(np.int64), self.readings(part))
-        return merge(parts, last_wins=self.settings.input.same_time == "replace")
-
-    def cells(self) -> tuple[Ints, Ints, Floats]:
-        """The row, slot and value of each that has one."""
-        lanes = Lanes(self.settings, len(self.ids))
-        merged = (lanes.combine(self.merged(part))[:3] for part, _ in self.stretches(1_000_000))
-        rows, slots, values = map(np.concatenate, zip(*merged, strict=True))
-        known = ~np.isnan(values)
-        return rows[known], slots[known], values[known]
+        return Readings.of(
+            self.ids[self.sensors[part]], self.times[part], self.values[part], **picked(self.details, part)
+        )
 
     def stretches(self, size: int) -> Iterator[tuple[slice, int]]:
-        """Runs of whole slots with about `size` readings, each with the time at which its last slot ends."""
-        grid, start = self.grid, 0
+        """Give runs of whole slots with about `size` readings, each with the time at which its last slot ends."""
+        grid = self.grid
+        start = 0
         while start < len(self):
-            end = grid.start_of(grid.slot_of(int(self.times[min(start + size, len(self)) - 1])) + 1)
+            last_time = int(self.times[min(start + size, len(self)) - 1])
+            end = grid.start_of(grid.slot_of(last_time) + 1)
             stop = int(np.searchsorted(self.times, end))
             yield slice(start, stop), grid.start_of(self.slots.stop) if stop == len(self) else end
             start = stop
+
+    def cells(self) -> tuple[Ints, Ints, Floats]:
+        """Return the row, slot and value of each cell that has one. The rows index `ids`."""
+        merger = FeedMerger(self)
+        parts = [merger.until(self.grid.slot_of(end)) for _, end in self.stretches(_MERGED_AT_ONCE)]
+        cells = FeedCells.joined(parts)
+        known = ~np.isnan(cells.values)
+        return cells.rows[known], cells.slots[known], cells.values[known]
+
+    def on_own_clock(self, table: "pl.DataFrame") -> "pl.DataFrame":
+        """Take the claim of UTC off a result's times, if the feed's zone is not known."""
+        import polars as pl
+
+        return table.with_columns(pl.selectors.datetime().dt.replace_time_zone(None)) if self.is_unzoned else table
+
+
+class FeedCells(NamedTuple):
+    """Merged cells in order of slot and then row: see `Merged`."""
+
+    rows: Ints
+    slots: Ints
+    values: Floats
+    codes: Array
+    shares: Array
+    added: Ints
+    continued: Bools
+
+    @classmethod
+    def joined(cls, parts: list["FeedCells"]) -> "FeedCells":
+        return parts[0] if len(parts) == 1 else cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+class FeedMerger:
+    """Merges a feed's readings into cells as the engine does, but many slots at a time."""
+
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+        self._grid = grid = feed.grid
+        self._merger = merger_for(feed.settings, grid, Window(grid, 1, 1))
+        self._merger.reset(np.zeros(0, np.int64), len(feed.ids))
+        rows = {sensor: row for row, sensor in enumerate(feed.ids.tolist())}
+        self._renames = np.array(Effects(feed.register, grid, rows).renames, np.int64).reshape(-1, 3)
+        self._next_slot = grid.slot_of(int(feed.times[0]))
+
+    def until(self, end: int) -> FeedCells:
+        """Return the cells from where the last call ended up to the slot `end`."""
+        old, new, slots = self._renames.T
+        parts = []
+        for slot in np.unique(slots[(slots >= self._next_slot) & (slots < end)]).tolist():
+            parts.append(self._merged_until(slot))
+            self._merger.carry_over(old[slots == slot], new[slots == slot])
+        return FeedCells.joined([*parts, self._merged_until(end)])
+
+    def _merged_until(self, end: int) -> FeedCells:
+        feed = self._feed
+        first, self._next_slot = self._next_slot, max(end, self._next_slot)
+        part = slice(*feed.times.searchsorted(self._grid.starts_of(np.array([first, self._next_slot]))))
+        readings = Filed.from_readings(feed.readings(part))
+        merged = self._merger.merge(feed.sensors[part].astype(np.int64), readings, Closing(first, end - 1))
+        feed.summary.conflicts += merged.conflicts
+        wanted = (merged.codes != EMPTY) & (merged.slots >= first)
+        return FeedCells._make(getattr(merged, name)[wanted] for name in FeedCells._fields)

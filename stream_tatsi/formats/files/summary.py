@@ -5,86 +5,81 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stream_tatsi.engine.outcomes import Outcome, judge
-from stream_tatsi.formats.measures import PLURALS, missing_values, one_of
-from stream_tatsi.formats.numbers import number_in
 from stream_tatsi.numerics.arrays import Array, Bools
-from stream_tatsi.settings import Settings
-from stream_tatsi.settings.measures import SPEED
+from stream_tatsi.settings.measures import FLOW, PLURALS, SPEED, Measure, one_of, with_unit
 
-_EXAMPLES, _NAMED = 3, 10
-# Reasons for skipping that the checks on the whole feed look at.
-NOT_A_NUMBER, TOO_FAST, TOO_HIGH = "with {} that is not a number", "faster than", "higher than"
+_EXAMPLES = 3
+_SENSORS_NAMED = 10
+
 UNREADABLE_TIME = "with a time that cannot be read (see --time-format)"
-NO_VEHICLES = "without vehicles, which means no reading"
+
+# This is how the summary speaks of each of screening's reasons.
+_SCREENED_AS = {
+    "stuck": "readings of stuck sensors",
+    "spike": "spikes",
+    "noisy": "readings of noisy sensors",
+    "incomplete": "of slots with too few sound ones",
+    "excessive": "counts beyond what their lane carries",
+    "conflicting": "of slots whose readings all conflict",
+}
 
 
-def value_problems(values: Array, counts: Array | None, settings: Settings) -> dict[str, Bools]:
-    measure, rules = settings.measure, settings.input
-    outcomes = judge(values, counts, measure)
-    none = f"{one_of(measure.name)} of zero or less" if measure.lowest else f"a negative {measure.name}"
-    marks = np.array([number for text in missing_values(rules) if (number := number_in(text)) is not None], np.float32)
-    too_high = f"{TOO_FAST if measure.name == SPEED else TOO_HIGH} {measure.highest:g} {measure.unit}"
-    return {
-        f"with {none}, which means no reading, or marked as faulty by the source": outcomes == Outcome.NO_READING,
-        "with one of the values that mean no reading": np.isin(values, marks),
-        too_high + f" in a slot (input.max_{measure.name})" * (measure.highest != measure.highest_rate): outcomes
-        == Outcome.IMPLAUSIBLE,
-    }
+def not_a_number(measure: str) -> str:
+    return f"with {one_of(measure)} that is not a number"
+
+
+def too_high(measure: Measure) -> str:
+    if measure.name == FLOW:
+        return f"higher than {measure.highest_rate:g} vehicles an hour (input.max_flow)"
+    limit = with_unit(f"{measure.highest:g}", measure.stated_unit)
+    return f"faster than {limit}" if measure.name == SPEED else f"higher than {limit}"
 
 
 @dataclass
 class Summary:
+    """The account that a command gives of its input."""
+
     several_files: bool = False
     measure: str = SPEED
     read: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    unread: list[str] = field(default_factory=list)  # sensors that have rows but no usable reading
-    strays: dict[str, int] = field(default_factory=dict)  # sensors with rows far from the rest, and the last such time
-    counts_cells: bool = False  # whether some row had several speeds
-    screened: Counter[str] = field(default_factory=Counter)  # by the engine, once it has run
-    # Lines are numbered on through all the files: (the number before a file's first line, its name).
+    unread: list[str] = field(default_factory=list)  # Sensors that have rows, but no usable reading.
+    strays: dict[str, int] = field(default_factory=dict)  # Sensors with rows far from the rest, and the last such time.
+    counts_cells: bool = False  # Whether some row had several values.
+    # These three are known once the engine has run.
+    screened: Counter[str] = field(default_factory=Counter)
+    conflicts: int = 0
+    never_counted: list[str] = field(default_factory=list)
+    # Lines are numbered on through all the files. Each file is listed with the number before its first line.
     _files: list[tuple[int, str]] = field(default_factory=list)
     _highest: int = 0
-    _warnings: dict[str, str] = field(default_factory=dict)
 
     @property
     def used(self) -> int:
         return self.read - self.skipped.total()
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def warn(self, text: str, subject: str | None = None) -> None:
-        """A doubt, with the flag that settles it. The first on each subject is kept."""
-        self._warnings.setdefault(subject or text, text)
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._warnings.values())
-
-    @property
-    def vanished(self) -> str | None:
-        named = ", ".join(self.unread[:_NAMED]) + ", ..." * (len(self.unread) > _NAMED)
-        return (
-            f"Left out for having no usable reading: {len(self.unread):,} of the sensors ({named})." if named else None
-        )
-
     @property
     def files(self) -> list[str]:
         return [name for _, name in self._files]
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def begin(self, name: str) -> None:
         self._files.append((self._highest, name))
 
     def numbered(self, lines: Array) -> Array:
-        """The current file's line numbers, made unique among all files."""
+        """Make the current file's line numbers unique among all files."""
         unique = lines + self._files[-1][0]
         self._highest = max(self._highest, int(unique.max(initial=0)))
         return unique
+
+    def files_of(self, lines: Array) -> Array:
+        """Return the number of the file that each of these lines is in."""
+        return np.searchsorted([before for before, _ in self._files], lines)
 
     def where(self, line: int) -> str:
         before, name = next(entry for entry in reversed(self._files) if entry[0] < line)
@@ -98,27 +93,45 @@ class Summary:
             self.examples[reason] = list(dict.fromkeys(self.examples.get(reason, []) + places))[:_EXAMPLES]
 
     def sift(self, lines: Array, problems: dict[str, Bools]) -> Bools:
-        """Count these rows as read. Returns which have none of the problems; the others go under their first."""
-        self.read, good = self.read + len(lines), np.ones(len(lines), np.bool_)
+        """Count these rows as read. Return which have none of the problems; the others go under their first."""
+        self.read += len(lines)
+        good = np.ones(len(lines), np.bool_)
         for reason, found in problems.items():
             self.skip(reason, lines[found & good])
             good &= ~found
         return good
 
+    def skipped_as(self, reason: str) -> str:
+        examples = f" (such as {', '.join(self.examples[reason])})" if self.examples[reason] else ""
+        return f"{self.skipped[reason]:,} {reason}{examples}"
+
+    def left_out(self) -> list[str]:
+        """Name the sensors that get no values, and count the readings that contradict each other."""
+        text = []
+        if self.unread:
+            text.append(f"Left out for having no usable reading: {_some(self.unread)}.")
+        if self.never_counted:
+            text.append(f"Not imputed for never having counted a vehicle: {_some(self.never_counted)}.")
+        if self.conflicts:
+            text.append(
+                f"{self.conflicts:,} readings differ from another with the same sensor, lane and time. Neither is "
+                "used, unless --same-time says how."
+            )
+        return text
+
     def lines(self) -> list[str]:
         text = [f"Read {self.read:,} rows: {self.used:,} used, {self.skipped.total():,} skipped."]
-        text[0] += f" A row with several {PLURALS[self.measure]} counts once for each." * self.counts_cells
-        for reason, count in self.skipped.most_common():
-            examples = f" (such as {', '.join(self.examples[reason])})" if self.examples[reason] else ""
-            text.append(f"  {count:,} {reason}{examples}")
-        if self.vanished:
-            text.append(self.vanished)
+        if self.counts_cells:
+            text[0] += f" A row with several {PLURALS[self.measure]} counts once for each."
+        text += [f"  {self.skipped_as(reason)}" for reason, _ in self.skipped.most_common()]
+        text += self.left_out()
         if ignored := self.screened["ignored"]:
             text.append(f"Ignored and imputed, as the notices say: {ignored:,} readings.")
-        if self.screened.total() > ignored:
-            stuck, spikes = self.screened["stuck"], self.screened["spike"]
-            noisy = f", {count:,} readings of noisy sensors" if (count := self.screened["noisy"]) else ""
-            spiked = f", {spikes:,} spikes" * (self.measure == SPEED)
-            lacking = f", {count:,} of slots with too few sound ones" if (count := self.screened["incomplete"]) else ""
-            text.append(f"Screened out and imputed: {stuck:,} readings of stuck sensors{spiked}{noisy}{lacking}.")
+        if screened := [f"{self.screened[key]:,} {what}" for key, what in _SCREENED_AS.items() if self.screened[key]]:
+            text.append(f"Screened out and imputed: {', '.join(screened)}.")
         return text
+
+
+def _some(sensors: list[str]) -> str:
+    named = sensors if len(sensors) <= _SENSORS_NAMED else [*sensors[:_SENSORS_NAMED], "..."]
+    return f"{len(sensors):,} of the sensors ({', '.join(named)})"

@@ -1,4 +1,4 @@
-"""What every tabular format is reduced to: a header, a sample of rows, and chunks of text cells."""
+"""What every tabular format is reduced to: a header, a sample of rows as text, and chunks of columns."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -7,28 +7,32 @@ from itertools import islice
 import numpy as np
 import polars as pl
 
+from stream_tatsi.formats.numbers import DecimalMark
 from stream_tatsi.numerics.arrays import Array
 
-MISSING = ["", "na", "n/a", "nan", "null", "none", "nil", "missing", "-", "--", "–", "—", "?", ".",  # noqa: RUF001
-           "#n/a", "#na", "<na>", "n.a.", "\\n", "#value!", "#div/0!", "#null!", "inf", "-inf", "infinity"]  # fmt: skip
 CHUNK_CELLS = 600_000
-_SAMPLE_CELLS, _MOST_SAMPLE_ROWS = 200_000, 20_000
+_SAMPLE_CELLS = 200_000
+_MOST_SAMPLE_ROWS = 20_000
 
-Groups = list[list[int]]  # of columns
-Chunks = Iterator[tuple[list[pl.Series], Array]]  # each group's columns end to end, and each row's line
+Groups = list[list[int]]  # Groups of columns, by their positions.
+Chunks = Iterator[tuple[list[pl.Series], Array]]  # Each group's columns end to end, and each row's line.
 Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
 class Table:
-    header: list[str]  # the columns' positions from 1, where the file has none
-    sample: list[list[str]]  # the first rows, as wide as the header
+    """A table of any format. Where the format has numbers and times of its own, its chunks keep those types."""
+
+    header: list[str]  # Where the file has none, these are the columns' positions from 1.
+    sample: list[list[str]]  # The first rows, as wide as the header.
     chunks: Callable[[Groups], Chunks]
     has_header: bool = True
+    separator: str | None = None  # Between the fields of a text file.
+    decimal_mark: DecimalMark | None = None  # Of a format that has numbers, for where they have been turned into text.
 
 
 def sample_size(width: int) -> int:
-    """Rows enough to see several times and several sensors, whichever the file is sorted by."""
+    """Choose enough rows to see several times and several sensors, whichever the file is sorted by."""
     return min(max(_SAMPLE_CELLS // max(width, 1), 4), _MOST_SAMPLE_ROWS)
 
 
@@ -40,17 +44,21 @@ def fitted(row: list[str], width: int) -> list[str]:
     return [cell.strip() for cell in row[:width]] + [""] * (width - len(row))
 
 
+def rows_at_once(width: int) -> int:
+    """Rows exist as Python objects only so many at a time."""
+    return max(CHUNK_CELLS // 4 // width, 1)
+
+
 def row_chunks(rows: Iterable[Row], width: int, groups: Groups) -> Chunks:
-    """Rows exist as Python objects only a chunk at a time."""
     rows = iter(rows)
-    while part := list(islice(rows, max(CHUNK_CELLS // 4 // width, 1))):
+    while part := list(islice(rows, rows_at_once(width))):
         columns = [pl.Series([row[at] for at in group for _, row in part], dtype=pl.String) for group in groups]
         yield columns, np.array([line for line, _ in part], np.int64)
 
 
 def frame_rows(frame: pl.DataFrame, count: int) -> list[list[str]]:
     columns = [as_text(column).to_list() for column in frame.head(count)]
-    return [[cell.strip() for cell in row] for row in zip(*columns, strict=True)]
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
 def frame_table(frame: pl.LazyFrame, first_line: int = 1) -> Table:
@@ -58,18 +66,43 @@ def frame_table(frame: pl.LazyFrame, first_line: int = 1) -> Table:
 
     def chunks(groups: Groups) -> Chunks:
         wanted = [at for group in groups for at in group]
-        columns = frame.select(pl.nth(at).alias(str(n)) for n, at in enumerate(wanted))
-        size, rows = max(CHUNK_CELLS // len(wanted), 64), frame.select(pl.len()).collect().item()
-        for start in range(0, rows, size):
-            texts = map(as_text, part := columns.slice(start, size).collect())
-            yield [pl.concat(islice(texts, len(group))) for group in groups], first_line + start + np.arange(len(part))
+        selected = frame.select(pl.nth(at).alias(str(number)) for number, at in enumerate(wanted))
+        size = max(CHUNK_CELLS // len(wanted), 64)
+        for start in range(0, frame.select(pl.len()).collect().item(), size):
+            part = selected.slice(start, size).collect()
+            columns = iter(part)
+            joined = [_end_to_end(list(islice(columns, len(group)))) for group in groups]
+            yield joined, first_line + start + np.arange(len(part))
 
-    sample = frame_rows(frame.head(count := sample_size(len(header))).collect(), count)
-    return Table(header, [row for row in sample if any(row)], chunks)
+    count = sample_size(len(header))
+    sample = frame_rows(frame.head(count).collect(), count)
+    return Table(header, [row for row in sample if any(row)], chunks, decimal_mark=".")
+
+
+def _end_to_end(columns: list[pl.Series]) -> pl.Series:
+    if len(columns) == 1:
+        return columns[0]
+    if all(column.dtype.is_numeric() or column.dtype == pl.Null for column in columns):
+        return pl.concat(column.cast(pl.Float64) for column in columns)
+    return pl.concat(map(as_text, columns))
 
 
 def as_text(column: pl.Series) -> pl.Series:
-    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Duration, pl.Object):
+    """Write any column's cells as a text file would have them, without spaces around them."""
+    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
         return pl.repeat("?", len(column), eager=True)
+    if column.dtype == pl.Duration:
+        column = column.dt.total_seconds()
     text = column.cast(pl.String).fill_null("")
-    return text.str.strip_suffix(".0") if column.dtype.is_float() else text
+    if column.dtype.is_float():
+        return text.str.strip_suffix(".0")
+    return text if column.dtype.is_integer() else text.str.strip_chars().str.strip_chars("\0")
+
+
+def mapped(column: pl.Series, function: Callable[[str], object], dtype: type[pl.DataType]) -> pl.Series:
+    """Apply a Python function once to each different text in a column."""
+    distinct = column.drop_nulls().unique(maintain_order=True)
+    if distinct.is_empty():
+        return pl.repeat(None, len(column), dtype=dtype, eager=True)
+    values = pl.Series([function(value) for value in distinct.to_list()], dtype=dtype)
+    return column.replace_strict(distinct, values, default=None, return_dtype=dtype)

@@ -1,7 +1,5 @@
 """Writing the table of speeds as CSV or Parquet."""
 
-import gzip
-import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 import polars as pl
+from xopen import xopen
 
 from stream_tatsi.engine.output.estimates import METHODS, OBSERVED, Batch
 from stream_tatsi.engine.readings import Readings
@@ -17,12 +16,13 @@ from stream_tatsi.engine.register.entries import Register, Station
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.atomic import replacing
+from stream_tatsi.formats.files.spreadsheets import for_spreadsheet
 from stream_tatsi.numerics.arrays import Array
 from stream_tatsi.numerics.memory import give_back
 from stream_tatsi.settings.measures import Measure
 
-_FORMULA = r"^[=+\-@\t\r]"
-_PLAIN_NUMBER = r"^[+-]?\d+(\.\d+)?$"
+TABLE_SUFFIXES = ".csv", ".csv.gz", ".parquet", ".pq"
+PAGE_SUFFIXES = ".html", ".htm"
 
 
 def as_frame(batch: Batch, ids: Array, grid: SlotGrid, measure: Measure) -> pl.DataFrame:
@@ -43,7 +43,7 @@ def as_frame(batch: Batch, ids: Array, grid: SlotGrid, measure: Measure) -> pl.D
 
 def readings_frame(readings: Readings) -> pl.DataFrame:
     moments = pl.Series(readings.times).cast(pl.Datetime("ms", "UTC"))
-    return pl.DataFrame({"sensor_id": readings.ids.tolist(), "timestamp": moments, "speed": readings.speeds})
+    return pl.DataFrame({"sensor_id": readings.ids.tolist(), "timestamp": moments, "speed": readings.values})
 
 
 def stations_frame(stations: Mapping[str, Station]) -> pl.DataFrame:
@@ -59,14 +59,15 @@ def notices_frame(register: Register) -> pl.DataFrame:
     return frame.with_columns(pl.col("from", "until").cast(pl.Datetime("ms", "UTC")))
 
 
-def check_target(target: Path, sources: Iterable[Path]) -> None:
-    """Fail before the work, not after it."""
+def check_target(target: Path, sources: Iterable[Path], suffixes: tuple[str, ...] = TABLE_SUFFIXES) -> None:
+    """Fail before the work, not after it. A name must have one of these suffixes, or none."""
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"Cannot write {target}: name a file in a folder that exists.")
     if target.exists() and any(source.exists() and target.samefile(source) for source in sources):
         raise InputError(f"{target} is also an input. Choose another name for the output.")
-    if target.suffix.lower() in (".xlsx", ".xls", ".json", ".jsonl", ".npz", ".npy", ".mat"):
-        raise InputError(f"Cannot write {target.suffix} files. The output is .csv, .csv.gz or .parquet.")
+    if target.suffix and not target.name.lower().endswith(suffixes):
+        kind = "".join(target.suffixes[-2:]) if target.suffix.lower() == ".gz" else target.suffix
+        raise InputError(f"Cannot write {kind} files. End the name with one of {', '.join(suffixes)}.")
 
 
 def write_table(frames: Iterable[pl.DataFrame], target: Path) -> tuple[int, int]:
@@ -97,40 +98,26 @@ def _write(frames: Iterable[pl.DataFrame], target: Path) -> None:
                 give_back()  # Polars has an allocator of its own
                 pl.scan_ipc(parts, glob=False).sink_parquet(file)
         elif target.suffix.lower() == ".gz":
-            with gzip.GzipFile(target.stem, "wb", 4, file) as zipped:
+            with xopen(file, "wb", format="gz", threads=0) as zipped:
                 _write_csv(frames, zipped)
         else:
             _write_csv(frames, file)
 
 
 def times_as_text(frame: pl.DataFrame) -> pl.DataFrame:
-    """In UTC. Formatting is slow and sensors share their times, so each is formatted once."""
+    """Write times in UTC, unless they have no zone. Sensors share their times, so each is formatted once."""
     for column in frame.select(pl.selectors.datetime()):
         distinct = column.drop_nulls().unique().sort()
-        texts = distinct.dt.strftime("%Y-%m-%dT%H:%M:%SZ")
+        texts = distinct.dt.strftime(
+            "%Y-%m-%dT%H:%M:%SZ" if getattr(column.dtype, "time_zone", None) else "%Y-%m-%dT%H:%M:%S"
+        )
         frame = frame.with_columns(column.replace_strict(distinct, texts, default=None, return_dtype=pl.String))
     return frame
 
 
-def _for_spreadsheet(name: str) -> pl.Expr:
-    """A leading apostrophe makes a spreadsheet show a user's text as text, and not run it."""
-    text = pl.col(name)
-    return (
-        pl.when(text.str.contains(_FORMULA) & ~text.str.contains(_PLAIN_NUMBER))
-        .then("'" + text)
-        .otherwise(text)
-        .alias(name)
-    )
-
-
-def from_spreadsheet(cell: str) -> str:
-    """Without that apostrophe, so that a table of ours can be read back."""
-    return cell[1:] if cell[:1] == "'" and re.match(_FORMULA, cell[1:]) else cell
-
-
 def as_csv(frame: pl.DataFrame, header: bool = True) -> bytes:
     texts = [name for name, kind in frame.schema.items() if kind == pl.String and name not in ("source", "method")]
-    return times_as_text(frame.with_columns(map(_for_spreadsheet, texts))).write_csv(include_header=header).encode()
+    return times_as_text(frame.with_columns(map(for_spreadsheet, texts))).write_csv(include_header=header).encode()
 
 
 def _write_csv(frames: Iterable[pl.DataFrame], file: IO[bytes] | Any) -> None:

@@ -5,12 +5,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from pydantic_core import from_json
-
 from stream_tatsi.errors import InputError, SettingsError
 from stream_tatsi.formats import packed
 from stream_tatsi.formats.conditions import Condition
-from stream_tatsi.formats.messages.decimals import in_envelope
+from stream_tatsi.formats.decimals import in_envelope
+from stream_tatsi.formats.json_text import parse_json
 from stream_tatsi.formats.messages.fields import OWN, Item, paths_of
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.framed.wire import Unframer, is_framed
@@ -52,15 +51,16 @@ class Splitter:
         except OSError as error:
             raise SettingsError(f"Cannot read the site table {path}: {error.strerror}.") from None
 
-    def in_message(self, value: bytes | None) -> tuple[Iterable[Item], bool]:
-        """And whether they came as an array."""
-        if self._unframer is None and value and len(value) <= self._rules.max_message_bytes and is_markup(value):
+    def in_message(self, value: bytes | None) -> tuple[Iterable[Any], bool]:
+        """Return a message's items, and whether they came as an array. One with objects around it is an `Item`."""
+        may_be_xml = self._unframer is None and value and value[0] not in b"{["
+        if value and may_be_xml and len(value) <= self._rules.max_message_bytes and is_markup(value):
             return self._in_xml_message(value), True
         parsed = self.parsed(value)
         if self._unframer is not None and self._unframer.is_own(value or b""):
             listed = parsed if isinstance(parsed, list) else [parsed]
             parsed = [one | {OWN: 1} if type(one) is dict else one for one in listed]
-            return map(Item, parsed), len(parsed) > 1
+            return parsed, len(parsed) > 1
         return self.in_object(parsed)
 
     def parsed(self, value: bytes | None) -> Any:
@@ -74,8 +74,9 @@ class Splitter:
         if self._unframer is not None:
             return self._unwrapped(self._unframer.value(value), self._unframer.is_own(value))
         try:
-            # NaN is let through here so that it costs one reading, not its whole array.
-            return in_envelope(from_json(value.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=True, cache_strings="keys"))
+            return in_envelope(parse_json(value))
+        except RecursionError:
+            raise BadMessageError("bad_json", "it is nested too deeply") from None
         except ValueError as error:
             is_text = value.decode(errors="ignore").encode() == value
             raise BadMessageError(
@@ -90,12 +91,12 @@ class Splitter:
                 return inner
         return parsed
 
-    def in_object(self, parsed: Any) -> tuple[Iterable[Item], bool]:
+    def in_object(self, parsed: Any) -> tuple[Iterable[Any], bool]:
         path, listed = self._rules.readings_field, parsed if isinstance(parsed, list) else [parsed]
         if is_geojson(parsed) and path in (None, "features"):
             return _numbered((_with_properties(one), (parsed,)) for one in parsed["features"]), True
         if not path or any(map(is_own, listed[:1])):
-            return map(Item, listed), listed is parsed
+            return listed, listed is parsed
         if listed is parsed and next(self._finder.ends(parsed, path), None):
             listed = [parsed]  # the path begins with a place in the array
         inner = [list(self._finder.ends(one, path)) for one in listed]
@@ -104,14 +105,13 @@ class Splitter:
         ends = [end for one, found in zip(listed, inner, strict=True) for end in found or [(one, (one,))]]
         return _numbered(ends), len(ends) > 1 or isinstance(ends[0][0], list)
 
-    def in_xml(self, document: Document) -> Iterator[Item]:
+    def in_xml(self, document: Document) -> Iterator[Any]:
         """Raises `InputError` as well."""
         if not (path := self._rules.readings_field) and datex.is_datex(document.head):
             if any(Condition.parse(text).name not in ("sensor_id", "speed") for text in self._rules.valid_when):
                 raise InputError("is DATEX II, for which valid_when can name only sensor_id and speed")
             for item in datex.readings(document, self._sites.channels, self._rules.chosen):
-                item[OWN] = 1
-                yield Item(item)
+                yield item | {"unit": "km/h", OWN: 1}
             return
         whole = as_object(document, self._names)
         ends = list(self._anywhere(whole, path, ())) if path else [(root, ()) for root in whole.values()]
@@ -121,7 +121,7 @@ class Splitter:
             raise BadMessageError("missing_field", f"there is no {path or self._value_path}")
         yield from _numbered(ends)
 
-    def _in_xml_message(self, value: bytes) -> Iterator[Item]:
+    def _in_xml_message(self, value: bytes) -> Iterator[Any]:
         try:
             yield from self.in_xml(Document(io.BytesIO(value).read))
         except InputError as error:

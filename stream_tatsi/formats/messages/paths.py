@@ -1,6 +1,7 @@
 """Following a path, such as `links.*.lanes.*.speed`, through a parsed message."""
 
 import re
+import reprlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -137,7 +138,9 @@ class Finder:
         if type(value) is str:
             return value if len(value) <= LONGEST_TEXT else value[:64] + "." * LONGEST_TEXT
         if isinstance(value, list | dict) or (type(value) is int and value.bit_length() > 1000):
-            return self._once("brief", value, lambda: Brief(str(value)[:64]))
+            return self._once(
+                "brief", value, lambda: Brief(reprlib.repr(value)[:64] if type(value) is not int else "?")
+            )
         return value
 
     def _in_any_case(self, item: dict[str, Any], name: str) -> Any:

@@ -11,6 +11,8 @@ from stream_tatsi.settings.measures import SPEED
 
 _Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 _Replace = Annotated[Any, Field(description="True for a correction, which takes the place of what its cell held.")]
+_Duration = Annotated[_Number | StrictStr | None, Field(description="The seconds that the reading covers.")]
+_Unit = Annotated[StrictStr | None, Field(description="That of the speed: km/h, mph or m/s.")]
 _Own = Annotated[Any, Field(description="If it is there, the settings' paths and patterns do not apply.")]
 
 
@@ -20,6 +22,10 @@ class InputReading(TypedDict):
     sensor_id: Annotated[StrictStr | StrictInt, Field(description="Kept as text.")]
     timestamp: Annotated[StrictStr | _Number, Field(description="RFC 3339, or epoch seconds to nanoseconds.")]
     speed: Annotated[_Number | StrictStr, Field(description="A number, or a string that holds one.")]
+    count: NotRequired[Annotated[_Number | StrictStr | None, Field(description="Vehicles. 0 is no reading.")]]
+    lane: NotRequired[Annotated[StrictStr | StrictInt, Field(description="Without it, the whole station.")]]
+    duration: NotRequired[_Duration]
+    unit: NotRequired[_Unit]
     replace: NotRequired[_Replace]
     stream_tatsi: NotRequired[_Own]
 
@@ -38,6 +44,8 @@ class InputLanes(TypedDict):
     sensor_id: StrictStr | StrictInt
     timestamp: StrictStr | _Number
     lanes: Annotated[list[InputLane], Field(min_length=1)]
+    duration: NotRequired[_Duration]
+    unit: NotRequired[_Unit]
     replace: NotRequired[_Replace]
     stream_tatsi: NotRequired[_Own]
 
@@ -158,6 +166,10 @@ class MeasuredLane(_Message):
     occupancy: float | None = None
     inconsistent_flow: bool | None = None
     inconsistent_occupancy: bool | None = None
+    observed: float | None = None
+    """The share that was measured, where the rest is the publisher's own estimate."""
+    standstill: bool | None = None
+    """Whether a speed of zero is a measurement."""
 
 
 class Measurement(_Message):
@@ -167,6 +179,12 @@ class Measurement(_Message):
     timestamp: datetime
     lanes: list[MeasuredLane]
     replace: bool
+    duration: float | None = None
+    """The seconds that it covers."""
+    time_marks: str | None = None
+    """`end` where the time is that of the end of a period of unknown length."""
+    unit: str | None = None
+    """That of the speeds."""
 
 
 class Measurements(_Message):

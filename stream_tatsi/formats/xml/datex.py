@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from stream_tatsi.engine.readings import NO_VALUE
 from stream_tatsi.errors import InputError
 from stream_tatsi.formats.conditions import OFF
 from stream_tatsi.formats.xml import sites
@@ -120,7 +121,8 @@ def _volumes(values: list[Value]) -> Lanes:
     else:
         lanes = [{"lane": lane, "flow_rate": flow} for lane, flow in flows]
         lanes += [{"lane": _APART + lane, "occupancy": occupancy} for lane, occupancy in occupancies]
-    return [{name: number for name, number in lane.items() if 0 <= number < math.inf} for lane in lanes]
+    # A lane whose value has an error is listed all the same, so that the site's total is known to lack it.
+    return [{name: number if 0 <= number < math.inf else NO_VALUE for name, number in lane.items()} for lane in lanes]
 
 
 def _hold_totals(flows: list[float]) -> bool:
@@ -172,7 +174,7 @@ class _Reader:
             lanes = [lane for lane in _volumes(values) if "flow_rate" in lane] * self.totals.may_add(values)
         else:
             lanes = [lane for lane in _volumes(values) if self._measure in lane]
-        return {"sensor_id": site, "timestamp": time} | ({"lanes": lanes} if lanes else {self._measure: -1})
+        return {"sensor_id": site, "timestamp": time} | ({"lanes": lanes} if lanes else {self._measure: NO_VALUE})
 
     def values(self, record: Element) -> tuple[str, dict[str, list[Value]]]:
         """The site's id, and its values by their times."""

@@ -1,6 +1,5 @@
 """The TATSI estimator."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -25,7 +24,6 @@ _FEWEST_TO_HOLD_OUT = 200
 # Shares of the held-out error that count as an improvement in an extrapolated fit: one of the search, and the last.
 _ROUGH_GAIN, _FINE_GAIN = 0.015, 0.001
 _ITERATIONS_FOR_SENSORS = 300  # with the other two factors held
-_MANY_ZEROS = 0.01  # of the readings
 
 
 class Tatsi(Conventions):
@@ -34,6 +32,9 @@ class Tatsi(Conventions):
     `regularization` is lambda, or "auto" to choose it from held-out readings. A fit stops after
     `max_iter` iterations, when the loss per observed cell changes by less than `tol`, or when held-out
     error has not improved for `patience` iterations. `threads` never changes the result.
+
+    A zero is a missing reading, as detectors use it. If zeros are measured, as those of counts are, set
+    `zero_is_standstill`.
 
     The search for lambda extrapolates its updates, unless `extrapolate` is False. A fit with a given lambda never does:
     where that lambda is too small, it is the slowness of the paper's own update that keeps it from overfitting.
@@ -44,7 +45,9 @@ class Tatsi(Conventions):
     50
     """
 
-    extrapolate = True  # for a model that was pickled before there was such a choice
+    # A model that was pickled before there were these two choices goes on as it was fitted.
+    extrapolate = True
+    zero_is_standstill = True
     _seen: Sequence[Bools] = ()  # once it is fitted: the rows of each factor that have had a reading
     factors_: list[Floats]
     regularization_: float
@@ -64,10 +67,12 @@ class Tatsi(Conventions):
         patience: int = 50,
         threads: int | None = None,
         extrapolate: bool = True,
+        zero_is_standstill: bool = False,
     ) -> None:
         self.rank, self.regularization, self.loss = rank, regularization, loss
         self.max_iter, self.tol, self.patience = max_iter, tol, patience
         self.seed, self.threads, self.extrapolate = seed, threads, extrapolate
+        self.zero_is_standstill = zero_is_standstill
         self._check()
 
     def _check(self) -> None:
@@ -90,10 +95,10 @@ class Tatsi(Conventions):
         days added at the end start from the average of the others.
         """
         self._check()
-        tensor = _checked(speeds, "speeds")
+        tensor = self._readings(speeds, "speeds")
         holdout = None
         if validation is not None:
-            cells = _checked(validation, "validation")
+            cells = self._readings(validation, "validation")
             if cells.shape != tensor.shape:
                 raise ValueError(f"validation has shape {cells.shape}, but speeds has {tensor.shape}")
             holdout = Holdout.of(cells)
@@ -103,12 +108,6 @@ class Tatsi(Conventions):
         level = 0.0 if warm else float(np.nanmean(tensor))
         start = first_factors(tensor.shape, self.rank, level, self.seed, self.factors_ if warm else None)
         solver = self._solver(tensor)
-        if (zeros := int(np.count_nonzero(tensor == 0))) > _MANY_ZEROS * solver.observed:
-            warnings.warn(
-                f"{zeros:,} of {solver.observed:,} speeds are exactly 0, and are fitted as standstills. "
-                "If 0 means a missing reading, put NaN in its place.",
-                stacklevel=2,
-            )
         start = start if warm else eased(solver, start, self.max_iter // 2)
 
         if self.regularization != "auto" or warm:
@@ -138,20 +137,20 @@ class Tatsi(Conventions):
         """
         if not self._seen:
             raise RuntimeError("call fit() before predict()")
-        sensor, day, slot = self.factors_ if speeds is None else self._with_sensors(_checked(speeds, "speeds"))
+        sensor, day, slot = self.factors_ if speeds is None else self._with_sensors(self._readings(speeds, "speeds"))
         return np.stack([product(sensor * row, slot.T) for row in day], axis=1)
 
     def transform(self, speeds: ArrayLike) -> Floats:
         """These speeds with their gaps filled, as by `predict`."""
-        return np.where(np.isnan(tensor := _checked(speeds, "speeds")), self.predict(tensor), tensor)
+        return np.where(np.isnan(tensor := self._readings(speeds, "speeds")), self.predict(tensor), tensor)
 
     def fit_transform(self, speeds: ArrayLike, y: None = None) -> Floats:
         """Fit, and fill the gaps."""
-        return np.where(np.isnan(tensor := _checked(speeds, "speeds")), self.fit(tensor).predict(), tensor)
+        return np.where(np.isnan(tensor := self._readings(speeds, "speeds")), self.fit(tensor).predict(), tensor)
 
     def score(self, speeds: ArrayLike, y: None = None) -> float:
         """Minus the RMSE on a tenth of these readings, predicted from the rest. Give sensors that were not fitted."""
-        rest = (tensor := _checked(speeds, "speeds")).copy()
+        rest = (tensor := self._readings(speeds, "speeds")).copy()
         Holdout.take(rest, _HOLD_ONE_IN, 0)
         if not (held := np.isnan(rest) & ~np.isnan(tensor)).any():
             raise ValueError("speeds has too few readings to score")
@@ -159,6 +158,14 @@ class Tatsi(Conventions):
 
     def __sklearn_is_fitted__(self) -> bool:
         return bool(self._seen)
+
+    def _readings(self, values: ArrayLike, name: str) -> Floats:
+        """Return the tensor with NaN in every cell that holds no reading."""
+        tensor = _as_tensor(values, name)
+        if not self.zero_is_standstill and (zeros := tensor == 0).any():
+            tensor = np.where(zeros, np.float32(np.nan), tensor)
+        _check_range(tensor, name)
+        return tensor
 
     def _with_sensors(self, tensor: Floats) -> list[Floats]:
         sensor, day, slot = self.factors_
@@ -205,14 +212,17 @@ def _is_nonnegative(value: object) -> bool:
     return isinstance(value, Real) and 0 <= float(value) < np.inf
 
 
-def _checked(values: ArrayLike, name: str) -> Floats:
+def _as_tensor(values: ArrayLike, name: str) -> Floats:
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(values.mask, np.nan, values.data)
     tensor = np.require(values, np.float32, ["C", "W"])
     if tensor.ndim != 3:
         raise ValueError(f"{name} must have three axes, [sensor, day, slot], not {tensor.ndim}")
+    return tensor
+
+
+def _check_range(tensor: Floats, name: str) -> None:
     if not tensor.size or np.isnan(highest := np.fmax.reduce(tensor, axis=None)):
         raise ValueError(f"{name} holds no readings")
     if highest > _MAX_SPEED or np.fmin.reduce(tensor, axis=None) < 0:
         raise ValueError(f"{name} must lie between 0 and {_MAX_SPEED:.0f}; mark missing cells with NaN")
-    return tensor

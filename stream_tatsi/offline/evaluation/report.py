@@ -10,12 +10,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.formats.atomic import replacing
-from stream_tatsi.formats.measures import PLURALS
 from stream_tatsi.offline.evaluation.charts import Frame
 from stream_tatsi.offline.evaluation.forecasts import CLEAR, FREE_FLOW, JAM
 from stream_tatsi.offline.evaluation.scores import PRODUCT, Evaluation, Example, ratio_of
 from stream_tatsi.offline.evaluation.tables import own_gaps, show_range
 from stream_tatsi.offline.evaluation.verdict import HOLDS, standing_of, verdict_of
+from stream_tatsi.settings.measures import PLURALS
 from stream_tatsi.settings.types import show_duration
 
 
@@ -55,7 +55,7 @@ def render(evaluation: Evaluation, files: Sequence[str]) -> str:
         jams={"free": FREE_FLOW, "jam": JAM, "clear": CLEAR},
         measure=measure,
         plural=PLURALS[measure.name],
-        zone=feed.settings.time.timezone,
+        zone=None if feed.is_unzoned else feed.settings.time.zone.key,
         slot=show_duration(feed.settings.time.slot),
         period=[_local(feed.grid, at, "%d %b %Y") for at in (feed.slots[0], feed.slots[-1])],
         gap_labels=[(at, show_duration(low * feed.settings.time.slot)) for at, low in enumerate(bands)],

@@ -9,6 +9,7 @@ import polars as pl
 
 from stream_tatsi.offline.evaluation.scores import Evaluation, Ratio, Score, ratio_of
 from stream_tatsi.offline.evaluation.verdict import standing_of, verdict_of
+from stream_tatsi.settings.measures import UNNAMED_UNIT
 from stream_tatsi.settings.types import show_duration
 
 
@@ -45,7 +46,7 @@ def as_text(evaluation: Evaluation) -> str:
     measure, scores, is_forecast = evaluation.feed.settings.measure, evaluation.scores, evaluation.kind == "forecast"
     totals = {"total": [f"{score.bias:+.1%}" for score in scores.values()]} if measure.is_demand else {}
     scored = "forecasts" if is_forecast else f"{evaluation.kind} values"
-    lines = [f"RMSE (MAE) of {scored} in {measure.unit}; ratio is to the best simple method."]
+    lines = [f"RMSE (MAE) of {scored} in {measure.stated_unit or UNNAMED_UNIT}; ratio is to the best simple method."]
     lines += _aligned(evaluation, "ahead" if is_forecast else "hidden", scores, **totals)
     if turns := {", ".join(key): turn for key, turn in evaluation.turns.items()}:
         foreseen = [f"{turn.foreseen:.0%}" for turn in turns.values()]

@@ -64,12 +64,17 @@ class Demo:
         first = max(first, grid.slot_of(int(shown.times[-min(_MOST_STREAMED, len(shown))])))
         start = grid.start_of(first)
         self._histories = {feed.settings.input.chosen: feed.only(feed.times < start) for feed in feeds}
-        self.stream = Feed.stacked([feed.only(feed.times >= start) for feed in feeds])
+        self.stream = [feed.only(feed.times >= start) for feed in feeds]
         rows, places, speeds = shown.cells()
         (sent := np.full_like(table.speeds, np.nan))[rows, places - table.feed.slots.start] = speeds
         self._last_value = baselines.last_value(sent)
         self._rows = {sensor: row for row, sensor in enumerate(table.feed.ids)}
         self._grid, self._first_slot = grid, table.feed.slots.start
+
+    @property
+    def speeds(self) -> Feed:
+        """The speeds that are replayed. Any other measure's feed follows them in `stream`."""
+        return self.stream[0]
 
     def _settings(self, address: str, folder: Path) -> Settings:
         """The user's model and clock, but never their cluster, message layout or state."""
@@ -94,8 +99,11 @@ class Demo:
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stream-tatsi-demo-")))
             settings = self._settings(stack.enter_context(embedded_broker(folder / "broker")), folder / "state")
-            self.stream = replace(self.stream, settings=settings)
-            if register := self.stream.register:
+            self.stream = [
+                replace(feed, settings=changed(settings, input={"measure": feed.settings.input.chosen}))
+                for feed in self.stream
+            ]
+            if register := self.speeds.register:
                 Editor(settings, Cluster(settings.kafka), Runtime()).change(lambda _: register)
             daemon = Process(settings, self._history_for)
             job = stack.enter_context(ThreadPoolExecutor(1)).submit(daemon.run)
@@ -104,7 +112,7 @@ class Demo:
 
     def play(self, speed: float | None, process: Process, daemon: "Future[None]") -> Iterator[Tally]:
         """Replay the stream, yielding the tally a few times a second."""
-        kafka, liveness = self.stream.settings.kafka, Liveness()
+        kafka, liveness = self.speeds.settings.kafka, Liveness()
         with ExitStack() as stack:
             reader = stack.enter_context(closing(Cluster(kafka).reader("demo")))
             reader.seek(kafka.output_topic, dict.fromkeys(range(kafka.partitions), 0))
@@ -125,7 +133,8 @@ class Demo:
     def _is_through(self, process: Process) -> bool:
         """Whether the daemon has read everything and closed most of it. A few stragglers cannot move its time."""
         shards = [shard for daemon in process.daemons.values() for shard in daemon.status.overview()["shards"]]
-        clock, most = self.stream.settings.time, int(self.stream.times[len(self.stream) * 9 // 10])
+        clock = self.speeds.settings.time
+        most = int(self.speeds.times[len(self.speeds) * 9 // 10])
         return all(
             shard["last_slot"]
             and to_ms(datetime.fromisoformat(shard["last_slot"]) + clock.grace + 2 * clock.slot) >= most

@@ -43,14 +43,14 @@ def staged(city: City, settings: Settings) -> tuple[SpeedTable, list[Feed]]:
         return np.asarray((feed.sensors == sensor) & (feed.times >= midnight + hour * _HOUR))
 
     def on_the_road(feed: Feed) -> Feed:
-        feed.speeds[since(feed, _WORKS, -14)] *= 0.7 if feed.settings.input.chosen == SPEED else 1
-        return replace(feed, speeds=feed.speeds.round(1), register=register).only(
+        feed.values[since(feed, _WORKS, -14)] *= 0.7 if feed.settings.input.chosen == SPEED else 1
+        return replace(feed, values=feed.values.round(1), register=register).only(
             feed.times < midnight + _ENDS_AT * _HOUR
         )
 
     def as_reported(feed: Feed) -> Feed:
         stuck = since(feed, _STUCK, 9)
-        feed.speeds[stuck] = feed.speeds[stuck][0]
+        feed.values[stuck] = feed.values[stuck][0]
         return feed.only(~since(feed, _DEAD, 6) & (feed.sensors != _ABSENT))
 
     feeds = [city.feed(changed(settings, input={"measure": name})) for name in NAMES]

@@ -21,7 +21,7 @@ class ShardView(NamedTuple):
     record_times: dict[int, int]  # of the last record that was read
     idle: int  # partitions
     unsaved_since: float | None
-    is_unusable: bool  # all that has come lately
+    why_unusable: str | None  # if nearly all that has come lately is
     recent_readings: dict[str, int]  # by outcome, or by the reason for their rejection
     last_rejection: str | None
     closings: int  # times that it has closed slots and published them

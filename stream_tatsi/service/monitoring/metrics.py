@@ -131,7 +131,18 @@ class Metrics:
         self.screened = self._counter(
             "screened_readings",
             "Accepted or late readings that were then kept out of the model.",
-            reason=["repeat", "stuck", "spike", "noisy", "superseded", "ignored", "incomplete"],
+            reason=[
+                "repeat",
+                "stuck",
+                "spike",
+                "noisy",
+                "superseded",
+                "ignored",
+                "incomplete",
+                "excessive",
+                "conflicting",
+                "unit_unclear",
+            ],
         )
         self.corrections = self._counter("corrections", "Cells that a reading marked `replace` has taken over.")
         self.conflicts = self._counter(

@@ -54,7 +54,14 @@ class Status:
             or (not member.stable and rejoining > _BRIEF_REBALANCE)
         ):
             return False, "joining the group"
+        if unusable := next(filter(None, (shard.why_unusable for shard in member.shards)), None):
+            return False, unusable
         return True, f"active, shards: {', '.join(names)}" if names else "standby"
+
+    def _unit(self) -> str | None:
+        """Return the unit of the values, or None if it is not known for all of them."""
+        units = {shard.engine.unit for shard in self.shards()} or {self._settings.measure.stated_unit}
+        return units.pop() if len(units) == 1 else None
 
     def overview(self) -> Document:
         board, settings, now = self._board, self._settings, self._runtime.now()
@@ -65,11 +72,11 @@ class Status:
             "ready": ready,
             "state": state,
             "topic": settings.kafka.input_topic,
-            "unit": settings.measure.unit,
+            "unit": self._unit(),
             "slot": show_duration(settings.time.slot),
             "slot_seconds": settings.time.slot.total_seconds(),
             "ahead": [show_duration(one) for one in settings.forecast.ahead],
-            "timezone": settings.time.timezone,
+            "timezone": settings.time.zone.key,
             "broker_reachable": ends is not None,
             "standby": bool(member and member.assigned == []),
             "shards_held": len(shards),
@@ -102,7 +109,7 @@ class Status:
             "lag_seconds": {str(partition): age for partition, age in ages.items()},
             "misplaced_sensors": misplaced.get(shard.name, 0),
             "watermark_delay_seconds": None if watermark is None else wall - watermark,
-            "feed_unusable": shard.is_unusable,
+            "feed_unusable": shard.why_unusable is not None,
             "recent_readings": shard.recent_readings,
             "last_rejection": shard.last_rejection,
             "published_seconds_ago": self._runtime.now() - published[1] if shard.closings and published else None,
@@ -163,7 +170,7 @@ class Status:
     def coverage(self, shards: list[str]) -> Document:
         """What an answer for these shards says of itself."""
         settings, expected = self._settings, self._board.shards_in_group
-        about = {"unit": settings.measure.unit, "slot": show_duration(settings.time.slot), "shards": shards}
+        about = {"unit": self._unit(), "slot": show_duration(settings.time.slot), "shards": shards}
         return about | {"shards_in_group": expected, "complete": len(shards) >= expected}
 
     def wall(self) -> float:

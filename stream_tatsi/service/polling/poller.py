@@ -11,13 +11,12 @@ from stream_tatsi.engine.readings import Readings
 from stream_tatsi.errors import CutShortError, InputError, SettingsError, StreamTatsiError
 from stream_tatsi.formats.files.snapshots import SnapshotReader
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.measures import FRACTIONS, seem_fractions
-from stream_tatsi.formats.messages.encoder import InputText, input_texts, measured_texts
+from stream_tatsi.formats.messages.own_form import InputText, input_texts
 from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.polling.memory import Memory, fingerprints
 from stream_tatsi.service.polling.source import Fetched, Result, Source, SourceError
 from stream_tatsi.settings import Settings, changed
-from stream_tatsi.settings.measures import NAMES, OCCUPANCY, SPEED
+from stream_tatsi.settings.measures import SPEED
 
 log = logging.getLogger(__name__)
 
@@ -39,16 +38,6 @@ class Outlet(Protocol):
 
 def _readers(settings: Settings) -> dict[str, SnapshotReader]:
     return {name: SnapshotReader(changed(settings, input={"measure": name})) for name in settings.input.wanted}
-
-
-def _texts(found: dict[str, Readings], wanted: list[str]) -> list[InputText]:
-    """In order of time, as the daemon likes them."""
-    readings = Readings.joined(list(found.values()))
-    if wanted != [SPEED]:
-        return list(measured_texts(readings, np.repeat(list(map(NAMES.index, found)), list(map(len, found.values())))))
-    sensors = dict[str, int]()
-    codes = np.array([sensors.setdefault(sensor, len(sensors)) for sensor in readings.ids.tolist()])
-    return list(input_texts(readings.pick(np.lexsort((readings.replaces, codes, readings.times))), marked=True))
 
 
 class Poller:
@@ -175,10 +164,7 @@ class Poller:
             raise next(iter(errors.values()))
         for measure, problem in errors.items():
             self._throttle.log(logging.WARNING, measure, f"Going on without {measure}. {problem}")
-        is_unsaid = "occupancy_unit" not in self._settings.input.model_fields_set
-        if OCCUPANCY in found and is_unsaid and seem_fractions(found[OCCUPANCY].speeds):
-            summary.warn(FRACTIONS)
-        return _texts(found, list(self._readers))
+        return list(input_texts(found, changed(self._settings, input={"measure": SPEED}).measure.unit))
 
     def _read_measure(self, reader: SnapshotReader, fetched: Fetched, summary: Summary) -> Readings:
         name, safe, before = fetched.origin.name, self._source.without_keys, summary.skipped.copy()
@@ -196,17 +182,12 @@ class Poller:
 
     def _remark(self, summary: Summary) -> None:
         """On how it was read: once, and again when there is a new reason for skipping."""
-        kinds = {*summary.notes, *summary.warnings, *summary.skipped, "read"} - self._said
+        kinds = {*summary.notes, *summary.skipped, "read"} - self._said
         if not kinds or len(self._said) > _REMARKS_KEPT:
             return
         self._said |= kinds
-        remarks = [(logging.INFO, note) for note in summary.notes] + [
-            (logging.WARNING, one) for one in summary.warnings
-        ]
-        for level, text in [one for one in remarks if one[1] in kinds] + [
-            (logging.INFO, one) for one in summary.lines()
-        ]:
-            log.log(level, "%s", self._source.without_keys(text))
+        for text in [note for note in summary.notes if note in kinds] + summary.lines():
+            log.info("%s", self._source.without_keys(text))
 
     def _site_table_mark(self) -> int | None:
         path = self._settings.input.site_table

@@ -1,6 +1,5 @@
 """Messages on their way to the input topic. They wait here while Kafka is away, and polling goes on."""
 
-import json
 import logging
 import threading
 import time
@@ -10,7 +9,6 @@ from contextlib import closing
 from functools import cache
 
 from stream_tatsi.errors import StreamTatsiError
-from stream_tatsi.formats.messages.fields import REPLACE
 from stream_tatsi.service.kafka import topics
 from stream_tatsi.service.kafka.interface import Kafka
 from stream_tatsi.service.kafka.outbox import Outbox
@@ -18,25 +16,18 @@ from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.publisher import in_format
 from stream_tatsi.service.runtime import Runtime
 from stream_tatsi.settings import Settings
-from stream_tatsi.settings.measures import SPEED
 
 log = logging.getLogger(__name__)
 
 MOST_BYTES = 128 * 2**20
 _AGAIN_AFTER = 2.0  # seconds
+_CORRECTION = b',"replace":true'  # This marks a correction in a message of our own.
 
 Messages = list[tuple[bytes, bytes]]  # keys, and values in JSON
 
 
 def _size(messages: Messages) -> int:
     return sum(len(value) for _, value in messages)
-
-
-def _as_one_correction(value: bytes) -> bytes:
-    """Their schema has no lanes."""
-    if lanes := (item := json.loads(value)).pop("lanes", None):
-        item["speed"] = sum(lane["speed"] * lane["count"] for lane in lanes) / sum(lane["count"] for lane in lanes)
-    return json.dumps(item).encode()
 
 
 class Sender:
@@ -101,7 +92,5 @@ class Sender:
     def _converter(self) -> Callable[[bytes], bytes]:
         if self._settings.input.format == "json":
             return lambda value: value
-        if self._settings.input.wanted != [SPEED]:
-            return in_format(self._settings, False)
-        writer, mark = cache(lambda replace: in_format(self._settings, False, replace)), f',"{REPLACE}":true'.encode()
-        return lambda value: writer(True)(_as_one_correction(value)) if mark in value else writer(False)(value)
+        writer = cache(lambda replace: in_format(self._settings, False, replace))
+        return lambda value: writer(_CORRECTION in value)(value)

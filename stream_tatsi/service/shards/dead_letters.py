@@ -8,8 +8,8 @@ import numpy as np
 from stream_tatsi.engine.outcomes import Outcome
 from stream_tatsi.engine.readings import Readings
 from stream_tatsi.engine.time.slots import show_ms
-from stream_tatsi.formats.messages.decoder import Rejection
 from stream_tatsi.formats.messages.encoder import dead_letter, reading_text
+from stream_tatsi.formats.messages.rejections import Rejection
 from stream_tatsi.numerics.arrays import Ints, State, shaped
 from stream_tatsi.service.kafka.outbox import Outbox
 from stream_tatsi.service.logs import Throttle
@@ -30,7 +30,7 @@ _DETAILS = {
 
 
 def rejections_of(readings: Readings, offsets: Ints, outcomes: list[int], measure: str) -> list[Rejection]:
-    rows = zip(readings.ids, readings.times.tolist(), readings.speeds, offsets.tolist(), strict=True)
+    rows = zip(readings.ids, readings.times.tolist(), readings.values, offsets.tolist(), strict=True)
     found, limit = [], "100%" if measure == OCCUPANCY else f"input.max_{measure}"
     for code, (sensor, moment, speed, offset) in zip(outcomes, rows, strict=True):
         outcome, text = Outcome(code), reading_text(sensor, show_ms(moment), measure, speed)

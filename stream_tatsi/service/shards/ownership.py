@@ -91,7 +91,7 @@ class Ownership:
             shard.usability.tally(self._runtime.now())
         return ShardView(
             shard.name, self.partitions, shard.engine, shard.watermark, shard.lock, dict(shard.offsets),
-            dict(self.inbox.record_times), self.decider.idle, self.saver.unsaved_since, shard.usability.is_unusable,
+            dict(self.inbox.record_times), self.decider.idle, self.saver.unsaved_since, shard.usability.why_unusable,
             shard.usability.recent, shard.dead_letters.last, shard.closings, shard.latest,
         )  # fmt: skip
 

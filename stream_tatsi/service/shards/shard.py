@@ -22,8 +22,8 @@ from stream_tatsi.engine.time.slots import show_ms
 from stream_tatsi.engine.time.watermark import Watermark
 from stream_tatsi.engine.views.health import Health, wrong_clocks
 from stream_tatsi.engine.views.latest import Latest, latest_of
-from stream_tatsi.formats.messages.decoder import Rejection
 from stream_tatsi.formats.messages.record import Record
+from stream_tatsi.formats.messages.rejections import Rejection
 from stream_tatsi.numerics.arrays import Ints, State
 from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.service.kafka.outbox import Outbox
@@ -31,7 +31,7 @@ from stream_tatsi.service.logs import Throttle
 from stream_tatsi.service.monitoring.metrics import Metrics
 from stream_tatsi.service.register.log import History
 from stream_tatsi.service.shards.dead_letters import DeadLetters, rejections_of
-from stream_tatsi.service.shards.usability import Usability
+from stream_tatsi.service.shards.usability import CONFLICTS, Usability
 from stream_tatsi.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Shard:
         self._outbox, self.metrics = outlets.outbox, outlets.metrics
         self._codecs, self._throttle, self._seldom = outlets.codecs, Throttle(log), Throttle(log, 3600)
         self.dead_letters = DeadLetters(settings, outlets.outbox, outlets.metrics)
-        self.usability = Usability(name, settings.input)
+        self.usability = Usability(name)
         self.lock = threading.Lock()  # taken while the engine changes; the status page takes it briefly
         stored = state and state["engine"]
         self.engine = Engine.restore(settings, stored, outlets.refit) if stored else Engine(settings, outlets.refit)
@@ -217,7 +217,7 @@ class Shard:
         # A forecast has no revision to outrank another's with, so it is never issued twice.
         if len((new := outlook.pick(outlook.slots >= engine.ledger.foreign_end)).rows):
             self._codecs.outputs[Forecasts].send(
-                self._outbox, new.named(engine.roster.ids, engine.grid, engine.measure)
+                self._outbox, new.named(engine.roster.ids, engine.grid, engine.measure), engine.unit
             )
             self.metrics.forecasts.inc(len(new.rows))
 
@@ -284,8 +284,7 @@ class Shard:
                 rejections += rejections_of(
                     usable.pick(refused), usable.offsets[refused], outcomes[refused].tolist(), self.engine.measure.name
                 )
-        self.usability.count(outcomes, others)
-        self.usability.look_at(usable.speeds)
+        self.usability.count(outcomes, others, rejections[-1].detail if rejections else None)
         if future := len(readings.rejected):
             self.metrics.readings.labels(Outcome.FUTURE.label).inc(future)
             rejections += rejections_of(
@@ -301,7 +300,7 @@ class Shard:
     def _send(self, batch: Batch, quietly: bool) -> None:
         engine = self.engine
         if len(batch.rows) and not quietly:
-            self._codecs.outputs[Estimates].send(self._outbox, engine.named(batch))
+            self._codecs.outputs[Estimates].send(self._outbox, engine.named(batch), engine.unit)
             self.metrics.count_values(batch)
         if len(shut_out := engine.intake.take_shut_out()):
             partitions, offsets = np.divmod(shut_out.origins, OFFSETS)
@@ -311,12 +310,9 @@ class Shard:
         for slot in [slot for slot in self._late_from if slot < (engine.open_slot or 0)]:
             del self._late_from[slot]
         self.metrics.count_work(report := engine.take_report())
-        if report.conflicts and self._settings.input.same_time == "mean":
-            message = (
-                f"Shard {self.name}: {report.conflicts:,} readings differ from another with the same sensor, lane and "
-                'time, and were averaged with it. If they are corrections, mark them "replace": true or set '
-                'input.same_time = "replace". If they are lanes, set input.lane_field.'
-            )
+        self.usability.count_merged(report)
+        if report.conflicts and self._settings.input.same_time is None:
+            message = f"Shard {self.name}: {report.conflicts:,} readings were not used. {CONFLICTS}"
             self._seldom.log(logging.WARNING, "conflict", message)
         if report.skipped_slots:
             message = f"Shard {self.name}: passed over {report.skipped_slots:,} slots with no readings"

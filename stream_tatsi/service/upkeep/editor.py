@@ -44,10 +44,10 @@ class Editor:
 
     def on_its_clock(self, settings: Settings) -> Settings:
         """For reading times. The daemon may have been given its zone by a flag or a preset, which these lack."""
-        if "timezone" not in settings.time.model_fields_set:
+        if settings.time.timezone is None:
             copies = self._stores.newest().values()
             zones = [copy.engine["identity"]["time.timezone"] for copy in copies if copy.engine]
-            if zones and zones[0] != settings.time.timezone:
+            if zones and zones[0] != settings.time.zone.key:
                 self.remarks.append(f"Times without an offset are in {zones[0]}, the daemon's zone.")
                 return changed(settings, time={"timezone": zones[0]})
         return settings
@@ -89,7 +89,7 @@ class Editor:
             decoder, partitions = Codecs(settings).decoder, topic.partitions
             sample = inspection.latest_messages(self._kafka, settings, decoder, partitions, 10)
             for readings in inspection.recent_readings(self._kafka, settings, decoder, partitions, sample):
-                heard.update(reading.sensor for reading in readings)
+                heard.update(readings.ids.tolist())
         if not heard and not register.stations:
             self.remarks.append("Warning: no sensor has been listed or heard yet, so the ids could not be checked.")
             return []

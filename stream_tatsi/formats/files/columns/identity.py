@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files import names
+from stream_tatsi.errors import AmbiguousInputError, InputError
+from stream_tatsi.formats import names
+from stream_tatsi.formats.files.columns.details import end_column
 from stream_tatsi.formats.files.columns.sample import Column, Sample, listed
-from stream_tatsi.formats.files.summary import Summary
+from stream_tatsi.formats.quality import is_mark
 from stream_tatsi.numerics.arrays import Array
-from stream_tatsi.settings import FileSettings
+from stream_tatsi.settings import FileSettings, Settings
 
 _MANY, _FEW = 0.1, 0.02  # shares of rows that clash with another
 _MOST_COLUMNS = 40  # that are tried
@@ -30,9 +31,12 @@ def flags(role: str, columns: list[Column]) -> str:
 class IdentityFinder:
     """`speeds` is empty while they have not been found."""
 
-    def __init__(self, sample: Sample, times: list[Column], speeds: list[Column], summary: Summary) -> None:
-        self._sample, self._times, self._speeds, self._summary = sample, times, speeds, summary
-        free = [column for column in sample.columns[:200] if column not in times and column not in speeds]
+    def __init__(self, sample: Sample, times: list[Column], speeds: list[Column]) -> None:
+        self._sample, self._times, self._speeds = sample, times, speeds
+        taken = [*times, *speeds, end_column(sample, times)]
+        free = [
+            column for column in sample.columns[:200] if column not in taken and not is_mark(column.name, column.values)
+        ]
         self._free = [c for c in free if c.values and not names.is_another_measure(c.name, but_place=True)][
             :_MOST_COLUMNS
         ]
@@ -58,8 +62,8 @@ class IdentityFinder:
             return self._times_run_on() and bool(rows >= 20 or (steps > 0).all())
         return any(3 * len(other.values) <= rows for other in self._keys([]))
 
-    def find(self, files: FileSettings) -> Identity:
-        sample = self._sample
+    def find(self, settings: Settings) -> Identity:
+        sample, files = self._sample, settings.files
         lane, sensor = sample.given("lane", files.lane_column), sample.given(names.SENSOR, files.sensor_column)
         if files.sensor_id or (files.sensor_pattern and not sensor):
             sensor = []
@@ -67,12 +71,21 @@ class IdentityFinder:
             sensor = self._guess(lane or self._called(names.LANE))
         if sensor and not files.sensor_column:
             sensor = self._refined(sensor, lane)
-        if not lane and self._clash(sensor) > _FEW:
-            lane = self._helping(sensor, self._called(names.LANE))
-        if self._clash(sensor + lane) > _MANY and self._speeds:
-            self._doubt(sensor, lane, files)
-        elif self._speeds and (more := self._splitting(sensor + lane) or self._smoothing(sensor + lane)):
-            self._warn_of(more, sensor)
+        if not lane:
+            called = [column for column in self._called(names.LANE) if column not in sensor]
+            # A column that is plainly the lane counts even where no two lanes share a time, as in a snapshot.
+            plainly = [column for column in called if names.plain(column.name) == names.LANE]
+            lane = (self._clash(sensor) > 0 and self._helping(sensor, called)) or plainly
+        if not self._speeds:
+            return Identity(sensor, lane)
+        if self._clash(sensor + lane) > _MANY:
+            telling = self._telling(sensor, lane, files)
+        elif files.sensor_column or files.sensor_id or files.sensor_pattern:
+            telling = []
+        else:
+            telling = self._splitting(sensor + lane) or self._smoothing(sensor + lane)
+        if telling and settings.input.same_time is None:
+            raise _ask_about(telling, sensor)
         return Identity(sensor, lane)
 
     def _called(self, role: str) -> list[Column]:
@@ -166,7 +179,8 @@ class IdentityFinder:
         determine = [key for key in finer if self._sample.distinct([key, *sensor]) == len(key.values)]
         return determine[:1] if determine and not self.numbers_rows(determine[0]) else sensor
 
-    def _doubt(self, sensor: list[Column], lane: list[Column], files: FileSettings) -> None:
+    def _telling(self, sensor: list[Column], lane: list[Column], files: FileSettings) -> list[Column]:
+        """Find a column that tells apart the many rows that share their sensor and time."""
         key = sensor + lane
         telling = [c for c in self._keys(key) if self._fill([*key, c]) > 0.25][:1]
         if not sensor and not (files.sensor_id or files.sensor_pattern):
@@ -175,8 +189,8 @@ class IdentityFinder:
             hint = f" (perhaps {flags(names.SENSOR, best)})" if best and self._fill(best) > 0.25 else ""
             if self.times_repeat or hint:
                 raise self._sample.ask(names.SENSOR, f"{hint}, or give --sensor-id if the file is one sensor's")
-        elif telling:
-            self._warn_of(telling, sensor)
+            return []
+        return telling
 
     def _splitting(self, key: list[Column]) -> list[Column]:
         """Another id, that settles the few clashes that are left by splitting a few sensors."""
@@ -186,13 +200,13 @@ class IdentityFinder:
         ids = [column for column in self._free if column not in key and names.mentions_id(column.name)]
         return [c for c in ids if not self._clash([*key, c]) and self._sample.distinct([*key, c]) < most][:1]
 
-    def _warn_of(self, telling: list[Column], sensor: list[Column]) -> None:
-        self._summary.warn(
-            f"One sensor's rows differ in {listed(telling)}, and are averaged. If it is part of the id, give "
-            f"{flags(names.SENSOR, sensor + telling)}. If it is a lane, give {flags('lane', telling)}. "
-            "If it is part of the time, add it with --time-column.",
-            "clashes",
-        )
+
+def _ask_about(telling: list[Column], sensor: list[Column]) -> InputError:
+    return AmbiguousInputError(
+        f"One sensor's rows differ in {listed(telling)}. If it is part of the id, give "
+        f"{flags(names.SENSOR, sensor + telling)}. If it is a lane, give {flags('lane', telling)}. If it is part of "
+        "the time, add it with --time-column. If it is none of these, give --same-time mean or --same-time replace."
+    )
 
 
 def check_apart(*roles: list[Column]) -> None:

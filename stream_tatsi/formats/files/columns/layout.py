@@ -1,24 +1,23 @@
-"""Which columns of a table mean what. Where that is in doubt, the user is warned or asked."""
+"""Which columns of a table mean what. Where that is in doubt, the user is asked."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 
-import numpy as np
-
-from stream_tatsi.errors import InputError
+from stream_tatsi.errors import AmbiguousInputError, InputError
+from stream_tatsi.formats import names
 from stream_tatsi.formats.conditions import OFF, Condition
-from stream_tatsi.formats.files import names
+from stream_tatsi.formats.files.columns.details import Details, DetailsFinder, end_column, given_lanes
 from stream_tatsi.formats.files.columns.identity import IdentityFinder, check_apart, flags
 from stream_tatsi.formats.files.columns.sample import Column, Sample, listed
 from stream_tatsi.formats.files.columns.when import HEADER, When, WhenFinder
 from stream_tatsi.formats.files.origin import Origin
+from stream_tatsi.formats.files.spreadsheets import from_spreadsheet
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.measures import PARTNERS, PLURALS
-from stream_tatsi.formats.source import fields_as_columns
-from stream_tatsi.settings import Settings
-from stream_tatsi.settings.measures import FLOW, NAMES, SPEED
+from stream_tatsi.formats.source import given_columns, given_fields
+from stream_tatsi.settings import Settings, changed
+from stream_tatsi.settings.measures import FLOW, NAMES, PLURALS, SPEED
 from stream_tatsi.settings.types import each
 
 _ROW_NUMBERS = {"", "index", "unnamed0", "indexlevel0"}
@@ -30,18 +29,17 @@ _FEW_COLUMNS = 50  # of a wide table, up to which each is looked at
 
 @dataclass(frozen=True)
 class Layout:
-    """Several columns of speeds are sensors if there are `sensors`, times if there are `times`, and otherwise lanes."""
+    """Several columns of values are sensors if there are `sensors`, times if there are `times`, and otherwise lanes."""
 
     when: When
-    speeds: list[int]
+    values: list[int]
     sensor: list[int] = field(default_factory=list)  # the parts of the id; with none, the file is one sensor's
-    counts: list[int] = field(default_factory=list)  # one for each column of speeds, or none; or a measure's partner
+    details: Details = field(default_factory=Details)
     lane: list[int] = field(default_factory=list)
     sensors: list[str] = field(default_factory=list)
     times: list[str] = field(default_factory=list)
     conditions: list[tuple[int, Condition]] = field(default_factory=list)
-    speeds_are_named: bool = True  # by the user or by the header
-    are_rates: bool | None = None  # whether flows are for an hour, if the header and not the settings say
+    values_are_named: bool = True  # by the user or by the header
 
 
 def _ats(columns: list[Column]) -> list[int]:
@@ -49,19 +47,31 @@ def _ats(columns: list[Column]) -> list[int]:
 
 
 def id_in_name(source: str, settings: Settings) -> str:
-    """For a file of one sensor."""
+    """Find the id of a file of one sensor. A pattern with a slash in it looks at the file's whole path."""
     files, name = settings.files, PurePath(source).name
+    if "/" in re.sub(r"\[\^[^]]*\]", "", files.sensor_pattern or ""):
+        name = PurePath(source).as_posix()
     if files.sensor_id or not files.sensor_pattern:
-        return files.sensor_id or re.sub(r"(\.[A-Za-z]{2,7})?(\.gz)?$", "", name, count=1)
+        return files.sensor_id or re.sub(r"(\.[A-Za-z]{2,7})?(\.(gz|bz2|xz|zst))?$", "", name, count=1)
     found = re.search(files.sensor_pattern, name)
     if not found or not (sensor := found[min(found.re.groups, 1)]):
         raise InputError(f"--sensor-pattern {files.sensor_pattern!r} finds no id in the name of {source}.")
     return sensor
 
 
+def _fields_as_columns(settings: Settings, sample: Sample) -> Settings:
+    """A message's fields name a table's columns too. A table that lacks them, such as a history, goes by its own."""
+    columns = {
+        f"{role}_column": paths
+        for role, paths in given_fields(settings).items()
+        if role not in given_columns(settings) and all(len(sample.with_name(path)) == 1 for path in paths)
+    }
+    return changed(settings, files=columns) if columns else settings
+
+
 class LayoutFinder:
     def __init__(self, sample: Sample, settings: Settings, summary: Summary, origin: Origin | None) -> None:
-        settings = fields_as_columns(settings, lambda name: len(sample.with_name(name)) == 1)
+        settings = _fields_as_columns(settings, sample)
         conditions = [Condition.parse(text) for text in settings.input.valid_when]
         self._checks = [(sample.named(condition.name, "--valid-when").at, condition) for condition in conditions]
         for flag in each(settings.input.error_field):
@@ -78,14 +88,7 @@ class LayoutFinder:
         return found or (self._files.count_column if role == FLOW else None)
 
     def find(self) -> Layout:
-        layout = replace(self._find(), conditions=self._checks)
-        flows = [self._sample.columns[at] for at in (layout.speeds if self._role == FLOW else layout.counts)[:1]]
-        if self._role == SPEED or not flows or not names.is_hourly(flows[0].name):
-            return layout
-        if "flow_unit" in self._settings.input.model_fields_set:
-            return layout
-        self._summary.note(f"Flows are vehicles an hour, as the header {flows[0].name!r} says (see --flow-unit).")
-        return replace(layout, are_rates=True)
+        return replace(self._find(), conditions=self._checks)
 
     def _find(self) -> Layout:
         sample, files = self._sample, self._files
@@ -93,23 +96,18 @@ class LayoutFinder:
             return self._across(across)
         when = self._when.find()
         times, taken = [sample.columns[at] for at in when.columns], {*when.columns, *(at for at, _ in self._checks)}
-        free = [column for column in sample.columns if column.at not in taken]
+        end = end_column(sample, times)
+        free = [column for column in sample.columns if column.at not in taken and column is not end]
         if files.layout == "wide":
             return self._wide(when, free)
         if len(sample.columns) > self._settings.sensors.max_count + 10 and not self._given:
             raise self._too_wide(len(free))
-        speeds = self._given_lanes(self._role, self._given) or self._named_speeds(times)
-        finder = IdentityFinder(sample, times, speeds, self._summary)
+        speeds = given_lanes(sample, self._role, self._given) or self._named_speeds(times)
+        finder = IdentityFinder(sample, times, speeds)
         long = files.layout or self._given or files.sensor_column or finder.times_repeat or finder.named()
         if not long and (columns := self._wide_columns(free, speeds, finder)):
             return self._wide(when, columns)
         return self._long(when, times, speeds)
-
-    def _given_lanes(self, role: str, wanted: str | list[str] | None) -> list[Column]:
-        """A preset lists the most lanes that there can be, so positions beyond the last column are no error."""
-        width, (first, *others) = len(self._sample.columns), each(wanted) or [""]
-        there = [name for name in others if self._sample.table.has_header or not name.isdecimal() or int(name) <= width]
-        return self._sample.given(role, [first, *there]) if wanted else []
 
     def _named_speeds(self, times: list[Column]) -> list[Column]:
         sample = self._sample
@@ -126,6 +124,8 @@ class LayoutFinder:
     def _wide_columns(self, free: list[Column], speeds: list[Column], finder: IdentityFinder) -> list[Column]:
         """Those that are sensors, if the table is wide. Its times are known not to repeat."""
         if speeds and (names.is_a(self._role, speeds[0].name) or self._are_lanes(speeds)):
+            return []
+        if len(free) == 1 and names.is_a(names.VALUE, free[0].name):  # That is no sensor's name.
             return []
         free = [c for c in free if names.plain(c.name) not in _ROW_NUMBERS | _CALENDAR and not finder.numbers_rows(c)]
         sensors = [column for column in free if not names.is_another_measure(column.name, self._role)]
@@ -178,14 +178,14 @@ class LayoutFinder:
                     if odd
                     else f"{listed(columns)} may not all be {self._plural}"
                 )
-                self._summary.warn(
-                    f"Each column was read as a sensor, but {doubt}. If the file is one sensor's, give "
-                    f"--{self._role}-column. --layout wide says that all is well."
+                raise AmbiguousInputError(
+                    f"Each column of {sample.source} could be a sensor, but {doubt}. If the file is one sensor's, give "
+                    f"--{self._role}-column. If each column is a sensor's, give --layout wide."
                 )
         one = len(columns) == 1 and (self._files.sensor_id or self._files.sensor_pattern)
-        ids = [id_in_name(sample.source, self._settings)] if one else [column.name for column in columns]
+        ids = [id_in_name(sample.source, self._settings)] if one else [from_spreadsheet(c.name) for c in columns]
         self._summary.note(f"A wide table: times from {when.described}, and a sensor in each of {len(ids):,} columns.")
-        return Layout(when, _ats(columns), sensors=ids, speeds_are_named=named or bool(self._files.layout))
+        return Layout(when, _ats(columns), sensors=ids, values_are_named=named or bool(self._files.layout))
 
     def _times_across(self) -> list[Column]:
         sample, files = self._sample, self._files
@@ -232,35 +232,28 @@ class LayoutFinder:
         who = f"ids from {listed(sensor, ' and ')}" if sensor else "one sensor a file"
         self._summary.note(f"Times across the top: {who}, times from {when.described}.")
         times = list(header.cells)
-        return Layout(when, _ats(columns), _ats(sensor), lane=_ats(lane), times=times, speeds_are_named=False)
+        return Layout(when, _ats(columns), _ats(sensor), lane=_ats(lane), times=times, values_are_named=False)
 
     def _long(self, when: When, times: list[Column], speeds: list[Column]) -> Layout:
         sample, files, named = self._sample, self._files, bool(speeds)
         if len(speeds) > 1 and not self._given and not self._are_lanes(speeds):
             sample.only(self._role, speeds)
         if not speeds:
-            sensor, lane = IdentityFinder(sample, times, [], self._summary).find(files)
+            sensor, lane = IdentityFinder(sample, times, []).find(self._settings)
             speeds = [self._likely_speeds([*times, *sensor, *lane, *sample.given("count", files.count_column)])]
-        sensor, lane = IdentityFinder(sample, times, speeds, self._summary).find(files)
-        if partner := PARTNERS.get(self._role):
-            check_apart(times, speeds, sensor, lane, [])
-            counts = self._partners(partner, speeds)
-        else:
-            counts = self._given_lanes("count", files.count_column)[: len(speeds) if self._given else None]
-            if counts and len(counts) != len(speeds):
-                raise InputError(
-                    f"There are {len(speeds)} columns of speeds, so give --count-column for each, in order."
-                )
-            check_apart(times, speeds, sensor, lane, counts)
-            counts = counts or self._likely_counts(speeds, bool(lane))
-        self._warn_of_filled_rows()
+        sensor, lane = IdentityFinder(sample, times, speeds).find(self._settings)
+        checked = [sample.columns[at] for at, _ in self._checks]
+        details = DetailsFinder(sample, self._settings, speeds, [*times, *sensor, *lane, *checked]).find(times)
+        counts = [sample.columns[at] for at in details.vehicles]
+        check_apart(times, speeds, sensor, lane, counts if self._role == SPEED else [])
         who = f"ids from {listed(sensor, ' and ')}" if sensor else "one sensor a file"
         who += "" if sensor or files.sensor_id or files.sensor_pattern else " (named after it; see --sensor-id)"
         parts = [who, f"times from {when.described}", f"{self._plural} from {listed(speeds)}"]
-        others = ("lanes", lane), (f"{PLURALS[partner]} to check them by" if partner else "counts", counts)
+        marks = [sample.columns[at] for at, _ in details.marks]
+        others = ("lanes", lane), ("counts", counts), ("quality", marks)
         parts += [f"{what} from {listed(found)}" for what, found in others if found]
         self._summary.note(f"Columns: {', '.join(parts)}.")
-        return Layout(when, _ats(speeds), _ats(sensor), _ats(counts), _ats(lane), speeds_are_named=named)
+        return Layout(when, _ats(speeds), _ats(sensor), details, _ats(lane), values_are_named=named)
 
     def _likely_speeds(self, taken: list[Column]) -> Column:
         sample = self._sample
@@ -268,7 +261,7 @@ class LayoutFinder:
         others = [column for column in free if names.is_another_measure(column.name, self._role)]
         if others and others == free:
             raise self._no_speeds(others)
-        likely = [
+        likely = [column for column in free if names.is_a(names.VALUE, column.name)] or [
             c for c in free if c not in others and c.could_be(self._measure) and len(c.values) > min(3, sample.rows - 1)
         ]
         if len(likely) != 1:
@@ -276,48 +269,8 @@ class LayoutFinder:
             raise sample.ask(
                 self._role, f"{hint}, or give --layout wide if each column is a sensor, or across if a time"
             )
-        self._summary.warn(
+        self._summary.note(
             f"No column is called {self._role}. {listed(likely)} was read as the {self._role}, being the only one that "
-            f"could be. Confirm it with {flags(self._role, likely)}."
+            f"could be (see {flags(self._role, likely)})."
         )
         return likely[0]
-
-    def _beside(self, measure: str, speeds: list[Column]) -> list[Column]:
-        """For each of these, the one column that has that measure for its lane. None if there is any doubt."""
-        found = [
-            c for c in self._sample.columns if c not in speeds and names.mentions(measure, c.name) and c.is_numeric
-        ]
-        lanes = [names.lane_in(column.name) if len(speeds) > 1 else None for column in speeds]
-        pairs = [[c for c in found if (names.lane_in(c.name) or (None,))[0] == (lane and lane[0])] for lane in lanes]
-        is_clear = all(len(pair) == 1 for pair in pairs) and len({pair[0] for pair in pairs}) == len(pairs)
-        return [pair[0] for pair in pairs] if is_clear else []
-
-    def _partners(self, measure: str, speeds: list[Column]) -> list[Column]:
-        """They serve only as a check, so a table may lack them."""
-        try:
-            found = self._given_lanes(measure, self._columns_given(measure)) or self._beside(measure, speeds)
-        except InputError:
-            return []
-        return found if len(found) == len(speeds) else []
-
-    def _likely_counts(self, speeds: list[Column], has_lanes: bool) -> list[Column]:
-        """Lanes that the user did not point out are weighted unasked. Otherwise counts are only suggested."""
-        files = self._files
-        if not (counts := self._beside(FLOW, speeds)):
-            return []
-        several = has_lanes or len(speeds) > 1
-        if several and not files.lane_column and not (len(speeds) > 1 and self._given):
-            return counts
-        unseen = np.mean((counts[0].numbers == 0) & (speeds[0].numbers > 0)) if self._sample.rows else 0
-        if several or unseen > 0.01:
-            why = "Lanes count equally" if several else f"{unseen:.0%} of the first rows have a speed but no vehicles"
-            self._summary.warn(f"{why}. To weigh speeds by vehicles, give {flags('count', counts)}.", "counts")
-        return []
-
-    def _warn_of_filled_rows(self) -> None:
-        for column in [] if self._settings.input.valid_when else self._sample.called(names.OBSERVED):
-            if (column.numbers == 0).any():
-                self._summary.warn(
-                    f"Where {column.name!r} is 0, the {self._role} is likely the publisher's own estimate. To leave "
-                    f"those rows out, give --valid-when '{column.name}>0'."
-                )

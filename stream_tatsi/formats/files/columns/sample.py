@@ -4,41 +4,45 @@ import difflib
 import math
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC
 from functools import cached_property
 
 import numpy as np
 
+from stream_tatsi.engine.time.slots import DAY_MS
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats import time_text
+from stream_tatsi.formats import names
 from stream_tatsi.formats.conditions import Condition
-from stream_tatsi.formats.files import names
-from stream_tatsi.formats.files.table import MISSING, Table
+from stream_tatsi.formats.files.table import Table
+from stream_tatsi.formats.numbers import BLANKS, number_in
+from stream_tatsi.formats.times import TimeParser, TwoWayTimeError, Written, evident_order
 from stream_tatsi.numerics.arrays import Array
 from stream_tatsi.settings.measures import Measure
 from stream_tatsi.settings.types import each
 
-_MISSING = frozenset(MISSING)
+_PARSER = TimeParser(in_table=True)
+_DAYS_THAT_CAN_BE = 50_000  # A date is no later than this many days after 1970.
 _LOOKED_AT = 200  # different cells, for questions about how they are written
 _EPOCH = r"(?:[6-9]\d{8}|[1-4]\d{9})(?:\d{3}){0,3}(?:\.\d+)?"  # 1989 to 2128, in seconds to nanoseconds
 # Spreadsheets keep a bare time of day on a day in 1899 or 1904.
 _CLOCK = r"(?:(?:1899|1900|1904)-\d\d-\d\d )?\d{1,2}(?::\d\d|\.\d\d(?!\d|\.\d{4})|\s*[aApP]\.?[mM]).{0,16}"
 
 
-def number(cell: str) -> float:
-    try:
-        return value if math.isfinite(value := float(cell.replace(",", "."))) else math.nan
-    except ValueError:
-        return math.nan
-
-
-def written_time(cell: str) -> re.Match[str] | None:
-    """Its parts, if it has a date that could exist."""
-    found = re.match(time_text.PARTS, re.sub(time_text.COMPACT, r"\1 \2", time_text.simplified(cell, UTC).lower()))
-    if not found or not found["date"]:
+def written_time(cell: str) -> Written | None:
+    """Read a cell that has a date which could exist. A number counts only if its digits spell a date."""
+    if not re.search(r"\d\W+\w+\W+\d|^\d{8}(?:\d{4}|\d{6}|\D.*)?$|^[A-Za-z]{3}", cell[:128]):
         return None
-    days = (time_text.day_number(found["date"], order) for order in ("mdy", "dmy"))
-    return found if any(day is not None and 0 <= day < 50_000 for day in days) else None
+    try:
+        written = _PARSER.parse(cell)
+        written = _PARSER.with_date(written, evident_order(written.two_way_date or "") or "dmy")
+    except TwoWayTimeError:
+        return Written(1)  # It is a time, and a later step asks what it means.
+    except (ValueError, OverflowError):
+        return None
+    return (
+        written
+        if 0 <= written.ms < _DAYS_THAT_CAN_BE * DAY_MS and not (cell.isdigit() and written.offset == 0)
+        else None
+    )
 
 
 def listed(columns: Iterable["Column | str"], last: str = ", ") -> str:
@@ -54,12 +58,12 @@ class Column:
     @cached_property
     def values(self) -> list[str]:
         """Each once, without those that mean "missing"."""
-        return [cell for cell in dict.fromkeys(self.cells) if cell.lower() not in _MISSING]
+        return [cell for cell in dict.fromkeys(self.cells) if cell.lower() not in BLANKS]
 
     @cached_property
     def numbers(self) -> Array:
         """For each row; NaN where there is none."""
-        known = {cell: number(cell) for cell in self.values}
+        known = {cell: number_in(cell) for cell in self.values}
         return np.array([known.get(cell, math.nan) for cell in self.cells])
 
     @cached_property
@@ -85,7 +89,7 @@ class Column:
 
     @cached_property
     def _filled(self) -> int:
-        return sum(cell.lower() not in _MISSING for cell in self.cells)
+        return sum(cell.lower() not in BLANKS for cell in self.cells)
 
     @cached_property
     def is_clock(self) -> bool:
@@ -103,7 +107,7 @@ class Column:
     @cached_property
     def is_date_only(self) -> bool:
         parts = [found for cell in self.values[:_LOOKED_AT] if (found := written_time(cell))]
-        return bool(parts) and not any(re.search("[1-9]", found["clock"] or "") for found in parts)
+        return bool(parts) and not any(found.ms % DAY_MS for found in parts)
 
     def could_be(self, measure: Measure) -> bool:
         positive = self.numbers[self.numbers > 0]

@@ -3,21 +3,21 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from stream_tatsi.engine.time.slots import MILLISECOND, to_ms
+from stream_tatsi.engine.time.slots import DAY_MS, MILLISECOND
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files import names
-from stream_tatsi.formats.files.columns.sample import Column, Sample, listed, number
+from stream_tatsi.formats import names
+from stream_tatsi.formats.files.columns.sample import Column, Sample, listed
 from stream_tatsi.formats.files.origin import Origin, note_time
-from stream_tatsi.formats.files.stamps import UNREADABLE, StampReader, Stamps, mapped
+from stream_tatsi.formats.files.stamps import LOCAL, UNREADABLE, StampReader, Stamps
 from stream_tatsi.formats.files.summary import Summary
-from stream_tatsi.formats.files.table import sample_size
-from stream_tatsi.formats.time_text import DAY_MS, parse_text
+from stream_tatsi.formats.files.table import as_text, mapped, sample_size
+from stream_tatsi.formats.numbers import number_in
+from stream_tatsi.formats.times import TimeParser
 from stream_tatsi.settings import Settings
 
 HEADER = -1  # stands for a column of the times that are written across the top
@@ -43,7 +43,7 @@ class When:
     digits: int = 0  # of a clock that is written as a number, with its leading zeros
     start: int | None = None  # on the local clock, where there are no dates
     rolls_over: bool = False  # whether only the rows' order can show that a day has passed
-    fixed: int | None = None  # the moment of every row, where the table has no times
+    fixed: Origin | None = None  # which has the moment of every row, where the table has no times
 
     @property
     def columns(self) -> list[int]:
@@ -51,27 +51,28 @@ class When:
 
     def read(self, cells: dict[int, pl.Series], rows: int, reader: StampReader) -> Stamps:
         if self.fixed is not None:
-            return Stamps(np.zeros(rows, np.int32), np.full(rows, self.fixed), np.zeros(rows, np.bool_))
+            return Stamps.complete(np.full(rows, self.fixed.time), LOCAL if self.fixed.is_unzoned else 0)
         dates = cells[self.dates[0]] if self.dates else None
         if len(self.dates) == 3:
-            year, month, day = (cells[at].str.strip_suffix(".0") for at in self.dates)
+            year, month, day = (as_text(cells[at]).str.strip_suffix(".0") for at in self.dates)
             dates = year.str.replace(r"^(\d\d)$", "20${1}") + "-" + month + "-" + day
         if self.start is not None:
             dates = pl.repeat("1970-01-01", rows, eager=True)
         if self.text is not None:
             text = cells[self.text]
             if self.digits:
+                text = as_text(text)
                 text = text.str.zfill(self.digits).zip_with(text != "", text)
-            codes, ms, local = reader.read(text, dates)
+            codes, ms, *others = reader.read(text, dates)
         else:
             assert dates is not None
-            codes, ms, local = reader.read(dates, None)
+            codes, ms, *others = reader.read(dates)
         for column, step, first, most in self.counted:
-            counts = mapped(cells[column], number, pl.Float64).to_numpy()
+            counts = mapped(as_text(cells[column]), number_in, pl.Float64).to_numpy()
             readable = (counts >= 0) & (counts <= most)
             codes = np.where(readable, codes, UNREADABLE).astype(np.int32)
             ms = ms + np.rint(np.where(readable, counts - first, 0) * step).astype(np.int64)
-        return Stamps(codes, ms + self.start if self.start else ms, local)
+        return Stamps(codes, ms + self.start if self.start else ms, *others)
 
 
 class WhenFinder:
@@ -98,7 +99,7 @@ class WhenFinder:
             return self.combine(times, dates)
         if not dates and (origin := self._origin) and (origin.is_named or self._settings.input.time_from_record):
             note_time(origin, self._summary)
-            return When("the file", fixed=origin.time)
+            return When("the file", fixed=origin)
         if len(dates) != 1 or (dates[0].is_date_only and self._has_many_rows_a_day(dates[0]) and not files.time_column):
             more = ", which may be an hour or a slot number beside the date" * bool(dates)
             bare = all(column.is_numeric for column in sample.columns[:50]) and not dates
@@ -123,6 +124,7 @@ class WhenFinder:
         dated = [column for column in free if column.is_dated and not names.mentions_id(column.name)]
         dated = [column for column in dated if not column.is_numeric] or dated
         dated = [column for column in dated if len(column.values) > 1] or dated
+        dated = [column for column in dated if not names.is_a(names.END, column.name)] or dated
         if first and (first[0].is_dated or not dated) and (not first[0].is_numeric or dated[:1] in ([], first[:1])):
             return first[:1]
         numbered = [column for column in day if column.is_whole and column not in taken]
@@ -177,8 +179,8 @@ class WhenFinder:
         sample = self._sample
         free = [column for column in sample.columns[:200] if column not in dates]
         if clocks := [column for column in free if column.is_clock and not column.is_numeric]:
-            return clocks[:1]
-        for role in (names.HOUR, names.SLOT, names.MINUTE, names.SECOND):
+            return sorted(clocks, key=lambda column: names.is_a(names.END, column.name))[:1]
+        for role in (names.HOUR, names.SLOT, names.MINUTE, names.SECOND, names.END):
             found = [c for c in free if names.is_a(role, c.name) and c.is_whole]
             if found := [column for column in found if len(column.values) > 1 or role == names.HOUR]:
                 return self._with_minutes(found) if role == names.HOUR else sample.only(names.TIME, found)
@@ -199,16 +201,16 @@ class WhenFinder:
             self._summary.note("Dates were taken from the names of the files (see --start).")
         if text is None:
             raise InputError(f"{source} {lack}. Give --start with {meaning}, such as --start 2024-05-01.")
-        return to_ms(parse_start(text, self._settings).replace(tzinfo=UTC))
+        return parse_start(text, self._settings)
 
     def _numbers(self, column: Column) -> list[int]:
         """Each once, in order. They come from the whole file if the sample may not have seen a day go round."""
         table, values = self._sample.table, set(column.values)
         if column.at != HEADER and len(table.sample) >= min(sample_size(len(table.header)), 5000):
             for (cells,), _ in table.chunks([[column.at]]):
-                if len(values := values | set(cells.str.strip_chars().unique())) > 2 * _SLOTS_A_DAY[-1]:
+                if len(values := values | set(as_text(cells).unique())) > 2 * _SLOTS_A_DAY[-1]:
                     break
-        return sorted({int(value) for value in map(number, values) if 0 <= value < 1e8}) or [0]
+        return sorted({int(value) for value in map(number_in, values) if 0 <= value < 1e8}) or [0]
 
     def _counted(self, column: Column, numbers: list[int], dated: bool) -> Counted | None:
         """None for numbers that are a clock's digits."""
@@ -272,9 +274,10 @@ def _likely_unit(column: Column, numbers: list[int], slot_given: bool, dated: bo
     return "minute" if step in (2, 3, 5, 6, 10, 15, 20, 30, 60) else None
 
 
-def parse_start(text: str, settings: Settings) -> datetime:
-    """On the local clock."""
+def parse_start(text: str, settings: Settings) -> int:
+    """Read `files.start`, as milliseconds on the local clock."""
+    parser = TimeParser(order=settings.input.date_order, in_table=True)
     try:
-        return parse_text(text, settings.input.date_order)[0]
+        return parser.with_date(parser.parse(text)).ms
     except ValueError:
         raise InputError(f"The start {text!r} is not a date. Write it as --start 2016-08-01.") from None

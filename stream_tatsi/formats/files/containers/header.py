@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from stream_tatsi.formats.files import names
-from stream_tatsi.formats.files.table import MISSING
+from stream_tatsi.formats import names
+from stream_tatsi.formats.numbers import BLANKS
 from stream_tatsi.settings.measures import NAMES
 
 _ROLES = (names.SENSOR, names.TIME, names.DATE, *NAMES)
@@ -19,7 +19,7 @@ class Top(NamedTuple):
 
 
 def _kind(cell: str) -> str:
-    if (cell := cell.strip()).lower() in MISSING:
+    if (cell := cell.strip()).lower() in BLANKS:
         return ""
     return "time" if names.looks_like_time(cell) else "number" if _NUMBER.fullmatch(cell) else "text"
 

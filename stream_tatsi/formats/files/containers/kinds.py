@@ -1,7 +1,6 @@
 """Finding data files, and telling what kind each is."""
 
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +13,7 @@ from stream_tatsi.formats.files.containers.binary import open_parquet, open_work
 from stream_tatsi.formats.files.containers.text import open_text
 from stream_tatsi.formats.files.summary import Summary
 from stream_tatsi.formats.files.table import Table
-from stream_tatsi.formats.packed import SUFFIXES, data_files
+from stream_tatsi.formats.packed import SUFFIXES, data_files, is_damage
 from stream_tatsi.settings import FileSettings
 
 _SIGNATURES = {
@@ -26,7 +25,7 @@ _SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "workbook",
 }
 TENSOR_KINDS = ("npy", "npz", "mat", "hdf5")
-_LIBRARY_ERRORS = (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, zipfile.BadZipFile,
+_LIBRARY_ERRORS = (OSError, EOFError, ValueError, TypeError, KeyError, zipfile.BadZipFile,
                    pl.exceptions.PolarsError, fastexcel.FastExcelError)  # fmt: skip
 
 
@@ -37,7 +36,9 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _LIBRARY_ERRORS as error:
+    except Exception as error:
+        if not isinstance(error, _LIBRARY_ERRORS) and not is_damage(error):
+            raise
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"Cannot read {path}: {cause}. Is the file whole, and what its name says?") from error
 
@@ -64,6 +65,12 @@ def open_table(path: Path, kind: str, files: FileSettings, given: list[str], sum
     if kind == "workbook":
         return open_workbook(path, files.sheet, given, summary)
     return open_text(path, files, given, summary)
+
+
+def sheets_in(path: Path) -> list[str]:
+    """List a workbook's sheets. Any other file has none."""
+    with explained(path):
+        return fastexcel.read_excel(path).sheet_names if path.is_file() and kind_of(path) == "workbook" else []
 
 
 def files_in(paths: Sequence[Path]) -> list[Path]:

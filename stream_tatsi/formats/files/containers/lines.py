@@ -1,4 +1,4 @@
-"""A text file's lines, in any usual encoding, plain or gzipped."""
+"""A text file's lines, in any usual encoding, compressed or not."""
 
 import codecs
 import io
@@ -6,55 +6,46 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import charset_normalizer
 import numpy as np
-from pydantic_core import from_json
 
 from stream_tatsi.errors import CutShortError, InputError
 from stream_tatsi.formats.files.summary import Summary
+from stream_tatsi.formats.json_text import is_cut_short, parse_json
 from stream_tatsi.formats.packed import unpacked
 from stream_tatsi.settings import FileSettings
 
 MAX_LINE = 16 * 2**20
 MAX_JSON = 256 * 2**20
 _MOST_OBJECTS = 10_000_000  # and arrays, in one JSON document
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+NOT_JSON = "not valid JSON"
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # These are recognised. The wide ones need a byte-order mark.
+_BLOCK_BYTES = 2**20
 
 
 def encoding_of(path: Path, settings: FileSettings, summary: Summary) -> str:
-    with unpacked(path) as file:
-        block = file.read(2**20)
-        if marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None):
-            return marked
-        if settings.encoding:
-            try:
-                io.TextIOWrapper(io.BytesIO(), settings.encoding)
-            except LookupError:
-                raise InputError(f"--encoding {settings.encoding} is not known; try cp1252 or utf-8.") from None
-            return settings.encoding
-        if block[:400].count(0) > len(block[:400]) // 4:
-            return "utf-16-le" if block[1:400:2].count(0) > block[:400:2].count(0) else "utf-16-be"
-        decoder = codecs.getincrementaldecoder("utf-8")()
+    """Return the encoding that the user names, or else the one that the file's first bytes beyond ASCII fit."""
+    if settings.encoding:
         try:
-            while block:
-                decoder.decode(block)
-                block = file.read(2**20)
-        except UnicodeDecodeError:
-            # Western text has its accents one or two at a time. Anything else would be a blind guess.
-            if found := re.search(rb"[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\x80-\xbf]{2}", block):
-                shown = block[max(found.start() - 10, 0) : found.end() + 10]
-                raise InputError(
-                    f"{path} is not all UTF-8, near {shown!r}. Name its encoding with --encoding, such as cp1251."
-                ) from None
-            summary.note("The text is not UTF-8; read as Windows-1252 (--encoding names another).")
-            return "cp1252"
-    return "utf-8"
+            io.TextIOWrapper(io.BytesIO(), settings.encoding)
+        except LookupError:
+            raise InputError(f"--encoding {settings.encoding} is not known; try cp1252 or utf-8.") from None
+        return "utf-8-sig" if codecs.lookup(settings.encoding).name == "utf-8" else settings.encoding
+    with unpacked(path) as file:
+        while (block := file.read(_BLOCK_BYTES)).isascii() and block:
+            pass
+        if b"\0" not in block[:4]:
+            block += file.readline(MAX_LINE)  # The block must not end within a character.
+    matches = charset_normalizer.from_bytes(block, cp_isolation=_ENCODINGS)
+    found = next((name for name in _ENCODINGS if any(name in one.could_be_from_charset for one in matches)), None)
+    if found is None:
+        raise InputError(f"{path} is not UTF-8 or Windows-1252. Name its encoding with --encoding, such as cp1251.")
+    if found == "cp1252":
+        summary.note("The text is not UTF-8; read as Windows-1252 (--encoding names another).")
+    return "utf-8-sig" if found == "utf_8" else found
 
 
 def lines_of(path: Path, encoding: str, longest: int = MAX_LINE) -> Iterator[str]:
@@ -83,29 +74,37 @@ def _sized(text: str, path: Path) -> str:
     return text
 
 
-def json_texts(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
-    """Each document with its line: one on each, or one that is laid out over them all."""
+class JsonDocument(NamedTuple):
+    line: int
+    text: str
+
+    def parsed(self) -> Any:
+        """Raises ValueError if it is not JSON."""
+        return parse_json(self.text)
+
+
+def json_documents(path: Path, encoding: str) -> Iterator[JsonDocument]:
+    """Give the document on each line, or the one that is laid out over them all."""
     lines = ((line, text) for line, text in enumerate(lines_of(path, encoding, MAX_JSON), 1) if text.strip())
     line, first = next(lines)
     is_open = first.count("{") + first.count("[") > first.count("}") + first.count("]")
     if not (is_open and (first.lstrip()[0] == "[" or first.rstrip()[-1] in "{[,")):
-        yield from (
-            (line, _sized(text.rstrip().removesuffix(","), path)) for line, text in chain([(line, first)], lines)
-        )
+        for number, text in chain([(line, first)], lines):
+            yield JsonDocument(number, _sized(text.rstrip().removesuffix(","), path))
         return
     (whole := io.StringIO()).write(first)
     for _, text in lines:
         if whole.tell() + whole.write(text) > MAX_JSON:
             raise InputError(f"{path} is one JSON document of over 256 MiB. Save it as JSON Lines.")
-    yield line, _sized(whole.getvalue(), path)
+    yield JsonDocument(line, _sized(whole.getvalue(), path))
 
 
 def not_json(path: Path, encoding: str) -> InputError:
     """For a file in which no document could be read."""
     try:
-        from_json(next(json_texts(path, encoding))[1])
+        next(json_documents(path, encoding)).parsed()
     except ValueError as error:
-        is_cut = str(error).startswith("EOF")
+        is_cut = is_cut_short(error)
         return CutShortError(f"{path} is cut short.") if is_cut else InputError(f"{path} is not JSON: {error}.")
     return InputError(f"{path} holds no rows.")
 

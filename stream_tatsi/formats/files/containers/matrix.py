@@ -3,15 +3,17 @@
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files import names
+from stream_tatsi.formats import names
+from stream_tatsi.formats.files.cells import CountReader, numbers_in
 from stream_tatsi.formats.files.containers.tensors import Tensor, arranged, axes_of, check_size
-from stream_tatsi.formats.files.summary import NOT_A_NUMBER, Summary
-from stream_tatsi.formats.files.table import MISSING, Table
+from stream_tatsi.formats.files.summary import Summary, not_a_number
+from stream_tatsi.formats.files.table import Table, as_text
+from stream_tatsi.formats.numbers import BLANKS, number_in
 from stream_tatsi.numerics.arrays import Array
 from stream_tatsi.settings import Settings
+from stream_tatsi.settings.measures import FLOW
 
 _NO_SPEED_ABOVE = 1000
 
@@ -26,10 +28,11 @@ def is_matrix(table: Table, settings: Settings) -> bool:
 def _are_labels(cells: list[str]) -> bool:
     """Words, numbers that count up, or whole numbers that differ and are mostly too large for speeds."""
     cells = cells[1:] if cells[0] == "" else cells
-    numbers = pl.Series(cells, dtype=pl.String).str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
-    if 2 * sum(np.isnan(n) and cell.lower() not in MISSING for cell, n in zip(cells, numbers, strict=True)) > len(
-        cells
-    ):
+    numbers = np.array(list(map(number_in, cells)))
+    words = [
+        cell for cell, number in zip(cells, numbers, strict=True) if np.isnan(number) and cell.lower() not in BLANKS
+    ]
+    if 2 * len(words) > len(cells):
         return True
     if len(set(cells)) < len(cells) or not cells or (numbers % 1 != 0).any():
         return False
@@ -45,14 +48,15 @@ def as_tensor(path: Path, table: Table, settings: Settings, summary: Summary) ->
     top = table.has_header or _are_labels(rows[0])
     side = len(rows) > top + 1 and _are_labels([row[0] for row in rows[top:]])
     width, parts, firsts = len(table.header) - side, list[Array](), list[str]()
+    read = (
+        CountReader(table, path.name, settings.input.decimal_mark).read if settings.input.chosen == FLOW else numbers_in
+    )
     for (first, cells), lines in table.chunks([[0], list(range(side, side + width))]):
-        text = cells.str.strip_chars().str.replace(",", ".", literal=True)
-        numbers = text.cast(pl.Float32, strict=False)
-        wrong = (numbers.is_null() & ~text.str.to_lowercase().is_in(MISSING)).to_numpy()
+        numbers, wrong = read(cells if cells.dtype.is_numeric() else as_text(cells))
         summary.read += int(wrong.sum())
-        summary.skip(NOT_A_NUMBER, summary.numbered(np.tile(lines, width)[wrong]))
-        parts.append(numbers.to_numpy().reshape(width, -1).T)
-        firsts += first.str.strip_chars().to_list()
+        summary.skip(not_a_number(settings.input.chosen), summary.numbered(np.tile(lines, width)[wrong]))
+        parts.append(numbers.astype(np.float32).reshape(width, -1).T)
+        firsts += as_text(first).to_list()
         check_size(path, (len(firsts), width))
     skipped = top and not table.has_header
     speeds, firsts = np.concatenate(parts)[skipped:], firsts[skipped:]

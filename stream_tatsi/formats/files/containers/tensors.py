@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from stream_tatsi.errors import InputError
-from stream_tatsi.formats.files import names
+from stream_tatsi.formats import names
 from stream_tatsi.formats.files.table import positions
-from stream_tatsi.formats.measures import PLURALS
 from stream_tatsi.numerics.arrays import Array, Ints
 from stream_tatsi.settings import Settings
-from stream_tatsi.settings.measures import NAMES
+from stream_tatsi.settings.measures import NAMES, PLURALS
 from stream_tatsi.settings.types import DAY_SECONDS
 
 MAX_CELLS = 2_000_000_000

@@ -25,6 +25,8 @@ def open_text(path: Path, settings: FileSettings, given: list[str], summary: Sum
     encoding = encoding_of(path, settings, summary)
     if not (opening := beginning(path, encoding)):
         raise InputError(f"{path} is empty.")
+    if opening.count("\0") > len(opening) // 4:
+        raise InputError(f"{path} seems to be UTF-16 with no byte-order mark. Give --encoding utf-16-le or utf-16-be.")
     if re.match(r"(?:(?:```|//|/\*|#).*\n\s*)+[\[{]\s*[\"{]", opening):
         raise InputError(f"{path} is JSON under a comment or a code fence. Remove that.")
     if is_json(opening):
@@ -83,4 +85,4 @@ def _open_delimited(path: Path, encoding: str, settings: FileSettings, given: li
 
     filled = (row for _, row in data() if "".join(row).strip())
     sample = [[cell.strip().strip("\0") for cell in row] for row in islice(filled, sample_size(width))]
-    return Table(header, sample, lambda groups: row_chunks(data(), width, groups), top.is_header)
+    return Table(header, sample, lambda groups: row_chunks(data(), width, groups), top.is_header, delimiter)

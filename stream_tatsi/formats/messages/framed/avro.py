@@ -11,7 +11,7 @@ from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 from pydantic import BaseModel
 
-from stream_tatsi.formats.messages.decimals import Convert, from_bytes, variable_scale
+from stream_tatsi.formats.decimals import Convert, from_bytes, variable_scale
 from stream_tatsi.formats.messages.framed.shapes import (
     MAX_DEPTH,
     NAMESPACE,

@@ -5,9 +5,10 @@ from importlib.resources import files
 from typing import Any
 
 from pydantic import BaseModel
-from pydantic_core import from_json, to_json
+from pydantic_core import to_json
 
-from stream_tatsi.formats.messages.decimals import converter
+from stream_tatsi.formats.decimals import converter
+from stream_tatsi.formats.json_text import parse_json
 from stream_tatsi.formats.messages.framed.shapes import Read, Schema, Write
 
 
@@ -40,7 +41,7 @@ def reader(schema: Schema) -> Read:
         convert = None
 
     def read(payload: bytes) -> Any:
-        parsed = from_json(payload, allow_inf_nan=True, cache_strings="keys")
+        parsed = parse_json(payload)
         return convert(parsed) if convert else parsed
 
     return read

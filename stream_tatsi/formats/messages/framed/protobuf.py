@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from stream_tatsi.formats.messages.decimals import from_bytes, variable_scale
+from stream_tatsi.formats.decimals import from_bytes, variable_scale
 from stream_tatsi.formats.messages.framed.protoc import CompiledFile
 from stream_tatsi.formats.messages.framed.shapes import (
     NAMESPACE,

@@ -75,9 +75,10 @@ def _is_ours(schema: Schema) -> bool:
     models = Reading, Readings, Corrections, Measurements
     if schema.kind != KINDS["json_schema"]:
         return NAMESPACE in schema.text and any(re.search(rf"\b{model.__name__}\b", schema.text) for model in models)
-    texts = [text for model in models for text in (json_schema.text_of(model), *json_schema.open_texts_of(model))]
-    with suppress(ValueError, RecursionError):
-        return json.loads(schema.text) in map(json.loads, texts)
+    # Each release may add fields to them, so they are known by their titles and descriptions.
+    with suppress(ValueError, RecursionError, AttributeError):
+        parsed = json.loads(schema.text)
+        return (parsed.get("title"), parsed.get("description")) in [(one.__name__, one.__doc__) for one in models]
     return False
 
 

@@ -28,6 +28,7 @@ def _object(**properties: Schema) -> Schema:
 
 
 _TEXT, _STATUS = {"type": "string"}, {"enum": [status.label for status in SensorStatus]}
+_UNIT = _field("string", "Null if neither the feed nor the settings say which it is.", True)
 _PLACE = {
     "name": _field("string", "This and the next five are from the sensor list.", True),
     "road": {"type": ["string", "null"]},
@@ -47,7 +48,7 @@ _DAY = {
 _NOTICES = _list(_object(sensor_id=_TEXT, action=_TEXT, **{"from": _TEXT}), "The latest first.")
 _ABOUT = {
     "measure": _TEXT,
-    "unit": _TEXT,
+    "unit": _UNIT,
     "slot": _field("string", "A slot's length, such as 5m."),
     "timestamp": _field("string", "The start of the last closed slot; with several shards, the earliest of theirs."),
     "slot_end": _field("string", "That slot's end."),
@@ -79,7 +80,7 @@ def _answers() -> dict[str, dict[str, Schema]]:
     feature = _object(type={"const": "Feature"}, id=_TEXT, geometry={"type": ["object", "null"]}, properties=value)
     fates = {"enum": [None, *(fate.name.lower() for fate in Fate if fate != Fate.OPEN)]}
     series = _object(
-        **_DAY, **_FINDING, unit=_TEXT, notices=_NOTICES,
+        **_DAY, **_FINDING, unit=_UNIT, notices=_NOTICES,
         has_estimates=_field("boolean", "False for a day whose estimates are no longer kept."),
         cells=_list(fates, "For each slot: what became of it. Null until it has closed."),
         readings=_by_slot("number", "the reading, if it is believed."),
@@ -87,7 +88,7 @@ def _answers() -> dict[str, dict[str, Schema]]:
         lower=_by_slot("number", "with `upper`, its 90% interval."),
         upper=_by_slot("number", "see `lower`."),
         kept_out=_by_slot("number", "a reading that was screened out or is ignored."),
-        reasons=_by_slot("string", "why it was screened out: stuck, spike, noisy or incomplete."),
+        reasons=_by_slot("string", "why it was screened out, such as stuck, spike, noisy or incomplete."),
         observed=_by_slot("number", "the share that was observed."),
         revisions=_by_slot("integer", "the revision that stands, if anything was published."),
         forecasts=_list({"type": "object"}, "The latest forecast messages."),

@@ -177,7 +177,7 @@ def series(shards: list[ShardView], query: SensorQuery) -> Document | None:
             **axis,
             "shard": shard.name,
             **shown(finding, shard.engine),
-            "unit": shard.engine.measure.unit,
+            "unit": shard.engine.unit,
             "has_estimates": excerpt.has_estimates,
             "cells": _FATES[cells.fates[:, 0]].tolist(),
             "readings": _numbers(cells.readings[:, 0], 3),

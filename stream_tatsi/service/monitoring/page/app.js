@@ -46,7 +46,7 @@ export function seldom() {
 
 export const count = (number) => number.toLocaleString("en");
 export const percent = (share) => (share === null || !Number.isFinite(share) ? "–" : `${Math.round(100 * share)}%`);
-export const amount = (value, unit = app.status.unit) => (value === null || value === undefined ? "–" : `${value.toFixed(unit === "vehicles" ? 0 : 1)} ${unit}`.trim());
+export const amount = (value, unit = app.status.unit) => (value === null || value === undefined ? "–" : `${value.toFixed(unit === "vehicles" ? 0 : 1)} ${unit ?? ""}`.trim());
 export const sum = (values) => values.reduce((total, value) => total + value, 0);
 export const capital = (text) => text[0].toUpperCase() + text.slice(1);
 

@@ -90,7 +90,7 @@ function accuracy(status) {
   const rows = scores(status).map(({ title, ours, last, coverage, isWorse }) => ({
     key: title, cells: [title, h("span", { class: isWorse && "bad" }, amount(ours, "")), amount(last, ""), percent(coverage)],
   }));
-  return card("Error over the last 12 hours", h("span", { class: "soft" }, `RMSE in ${status.unit}`),
+  return card("Error over the last 12 hours", h("span", { class: "soft" }, status.unit ? `RMSE in ${status.unit}` : "RMSE"),
     rows.length ? table(["", ["Ours", "number"], ["Last value", "number"], ["In interval", "number"]], rows) : h("p", null, "Not measured yet."),
     h("p", { class: "soft" }, "Readings are estimated as though they were missing, and then compared. Nine in ten should be in their interval."));
 }

@@ -39,7 +39,7 @@ function ranking({ roads, sensors }, chosen, when) {
   const share = measure === "speed" ? "Of free flow" : "Of usual high";
   const columns = roads.length ? ["Road", "Sensors", share, "Mean", word] : ["Sensor", capital(measure), "Typical", share];
   show($("ranking"),
-    h("div", { class: "bar" }, h("h2", null, `${word} ${roads.length ? "roads" : "sensors"} ${when} `, h("small", null, unit)), pager(first, LISTED, roads.length || sensors.length, "first")),
+    h("div", { class: "bar" }, h("h2", null, `${word} ${roads.length ? "roads" : "sensors"} ${when} `, h("small", null, unit ?? "")), pager(first, LISTED, roads.length || sensors.length, "first")),
     table(columns.map((title, at) => (at ? [title, "number"] : title)), rows),
     !roads.length && h("p", { class: "soft" }, "With a sensor list that gives roads and places, there is a map here, and a heat map for each road. See: stream-tatsi sensors load."),
     elsewhere() && h("p", { class: "soft" }, elsewhere()));

@@ -6,6 +6,8 @@ import { $, card, h, key, show, table, tile } from "./dom.js";
 const HEIGHT = 260, LEFT = 36, BOTTOM = 20;
 const REASONS = {
   stuck: "the sensor was stuck", spike: "it was a spike", noisy: "the sensor was noisy", incomplete: "too few of its lanes or readings came",
+  excessive: "its count was more than its lane carries", conflicting: "it had two different values for one time",
+  unit_unclear: "its occupancy may be a fraction or a percentage",
 };
 let current = null, cursor = null, view = {};
 
@@ -93,7 +95,7 @@ function page(series, now) {
     card([h("span", { id: "chosen" }, series.sensor_id), series.name && ` · ${series.name}`], h("span", { class: "soft" }, place.map((part, at) => [at > 0 && " · ", part])),
       h("p", { id: "finding" }, h("b", null, capital(series.status)), series.since && ` since ${since(series)[1]}`, `: ${withLocalTimes(series.evidence)}.`)),
     tiles(series, now),
-    card(`${capital(app.status.measure)}, in ${series.unit}`, dayPicker(series), chart(series),
+    card(capital(app.status.measure) + (series.unit ? `, in ${series.unit}` : ""), dayPicker(series), chart(series),
       h("p", { class: "soft" }, key("reading", "readings"), key("estimate", "estimates"), key("interval", "90% interval"), key("kept-out", "readings kept out"), app.status.ahead.length > 0 && key("forecast", "forecasts")),
       h("p", { id: "readout", class: "readout", "aria-live": "polite" }, readout()),
       !series.has_estimates && h("p", { class: "soft" }, "Estimates are kept for today and yesterday. For this day's, with hindsight, see: stream-tatsi export."),

@@ -8,9 +8,11 @@ from stream_tatsi.settings.measures import FLOW, OCCUPANCY, SPEED
 
 SENSOR, TIME, DATE = "sensor", "time", "date"
 YEAR, MONTH, DAY, HOUR, MINUTE, SECOND, SLOT = "year", "month", "day", "hour", "minute", "second", "slot"
-LANE, DIRECTION, ROW, OBSERVED = "lane", "direction", "row", "observed"
+LANE, DIRECTION, ROW = "lane", "direction", "row"
+END, DURATION, UNIT, VALUE = "end", "duration", "unit", "value"
 
 _THINGS = "sensor|link|station|detector|segment|site|road|device|loop|location|section|tmc|vds|edge|way|xdseg"
+_PERIODS = "interval|period|window|bin|slot|measurement|sample|aggregation"
 _NUMBERED = "(?:id|no|nr|num|number|index|idx|code)?"
 # Whole names, as `plain` gives them.
 _PATTERNS = {
@@ -19,6 +21,7 @@ _PATTERNS = {
     r"|timeofday|dateandtime|dateheure|fechahora|unix|when"
     r"|(?:measurement|observation|reading|event|record|sample|start|local|utc|unix|epoch|interval)"
     r"(?:time|timestamp|tstamp|datetime|start)|(?:observed|measured|recorded)at"
+    rf"|(?:{_PERIODS}|time)?(?:start|begin|from)(?:time)?(?<!^from)|timewindow"
     r"|(?:time|timestamp|datetime|epoch|ts)(?:utc|local|ms|s|millis|seconds)",
     DATE: r"date|day|datum|fecha|(?:measurement|observation|local|start)date",
     SPEED: r"(?:avg|average|mean|current|median|traffic|vehicle|measured|observed)?"
@@ -39,9 +42,17 @@ _PATTERNS = {
     DIRECTION: rf"(?:travel)?(?:dir|direction|richtung|fahrtrichtung|sens|sentido|richting|suunta|方向){_NUMBERED}"
     r"|directionoftravel|heading|bound",
     ROW: rf"|index|unnamed0|indexlevel0|(?:row|record|object|serial){_NUMBERED}|id|fid|oid|no|nr|key|pk",
-    OBSERVED: "(?:pct|percent)?observed(?:pct|percent)?",
+    END: rf"(?:{_PERIODS}|time|timestamp|datetime|hour)?(?:end|ending|to|until|bis|ende|fin)"
+    r"(?:time|timestamp|datetime)?|end(?:ed)?at|endof(?:period|interval)|endzeit|eindtijd",
+    DURATION: rf"duration|(?:duration|{_PERIODS})(?:length|duration)?(?:in)?(?:s|secs?|seconds|mins?|minutes)",
+    UNIT: r"(?:speed)?(?:units?|uom)",
+    VALUE: r"values?|val|reading|measurement|data|y|wert|valeur|valor|waarde",
 }
 _CONTRACT = {SENSOR: "sensorid", TIME: "timestamp", SPEED: "speed", FLOW: "flow", OCCUPANCY: "occupancy"}
+
+_ZONE_IN_NAME = re.compile(
+    r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[UG]))((?i:utc|gmt)(?: ?[+-]\d\d?(?::?\d\d)?)?)(?![a-z])|[(\[]([A-Z]{1,3}[TZ])[)\]]"
+)
 
 # Words within names.
 _SPEED_WORDS = re.compile(
@@ -85,7 +96,20 @@ def plain(name: str) -> str:
 
 
 def is_a(role: str, name: str) -> bool:
+    """Tell whether a name is one of those that this role goes by. A time's name may have its zone in it."""
+    if role in (TIME, END):
+        name = _ZONE_IN_NAME.sub("", name)
     return bool(re.fullmatch(_PATTERNS[role], plain(name if name.isascii() else _words(name))))
+
+
+def zone_in(name: str) -> str | None:
+    """Find the offset or the zone's abbreviation that the name of a column of times states.
+
+    >>> zone_in("Time (UTC+01:00)"), zone_in("timestamp_utc"), zone_in("Zeit [MEZ]"), zone_in("local_time")
+    ('UTC+01:00', 'utc', 'MEZ', None)
+    """
+    found = _ZONE_IN_NAME.search(name)
+    return found and (found[1] or found[2])
 
 
 def matches(role: str, header: list[str]) -> list[int]:
@@ -107,12 +131,41 @@ def mentions(measure: str, name: str) -> bool:
     return _mentions_speed(name) if measure == SPEED else bool(_OCCUPANCY_WORDS.search(_words(name)))
 
 
-def is_hourly(name: str) -> bool:
+def hourly_factor(name: str) -> float | None:
+    """Return what turns a flow into vehicles an hour, if its name says which time it is given for.
+
+    >>> hourly_factor("Flow (veh/h)"), hourly_factor("flow_vph"), hourly_factor("Flow (Veh/5 Minutes)")
+    (1.0, 1.0, 12.0)
+    >>> hourly_factor("flow_per_hour"), hourly_factor("volume")
+    (1.0, None)
     """
-    >>> is_hourly("Flow (veh/h)"), is_hourly("flow_vph"), is_hourly("Flow (Veh/5 Minutes)")
-    (True, True, False)
-    """
-    return bool(re.search(r"\b(?:vph|(?:veh|vehicles|kfz|vtg) (?:per )?(?:h|hr|hour|u))\b", _words(name)))
+    words = _words(name)
+    things = r"(?:vehs?|vehicles|kfz|fz|vtg|mvt|pcu)(?: per)?|per"
+    found = re.search(rf"\b(?:{things}) (?:([1-9]\d*) ?)?(?:(h|hr|hour|u)|min|mins|minutes?)\b", words)
+    if found:
+        return (1 if found[2] else 60) / int(found[1] or 1)
+    return 1.0 if re.search(r"\b(?:vph|vphpl|vehh|hourly rate)\b", words) else None
+
+
+def suggests_rate(name: str) -> bool:
+    """Tell whether a flow's name is one that rates mostly go by, though it states no unit."""
+    return bool(
+        re.search(r"\b(?:rate|intensity|intensidad|intensiteit|intensita|debit)\b|verkehrsstarke", _words(name))
+    )
+
+
+def occupancy_unit_in(name: str) -> str | None:
+    words = _words(name)
+    if re.search(r"%|\b(?:pct|percent|percentage|prozent)\b", words):
+        return "percent"
+    return "fraction" if re.search(r"\b(?:fraction|frac|ratio)\b", words) else None
+
+
+def seconds_in_unit(name: str) -> int | None:
+    """Return the seconds in the unit that the name of a column of durations states."""
+    if re.search(r"(?:mins?|minutes)$", plain(name)):
+        return 60
+    return 1 if re.search(r"(?:s|sec)$", plain(name)) else None
 
 
 def is_another_measure(name: str, measure: str = SPEED, but_place: bool = False) -> bool:
@@ -133,22 +186,6 @@ def lane_in(name: str) -> tuple[str, str] | None:
     """
     found = re.search(r"\b(?:lane|ln|spur|voie|carril) (\d+)\b", words := _words(name))
     return found and (found[1], " ".join(re.findall(r"\d+", words.replace(found[0], ""))))
-
-
-def unit_in(name: str) -> str | None:
-    """
-    >>> unit_in("speed_mph_mean"), unit_in("Speed (km/h)"), unit_in("Triumph Rd"), unit_in("v (m/s)")
-    ('mph', 'km/h', None, 'm/s')
-    """
-    words = _words(name)
-    if (
-        re.search(r"\b(?:speed|avg|mean|v)?(?:in)?mph\b|\bmi h\b|\bmiles per hour\b", words)
-        or plain(name) == "speedmph"
-    ):
-        return "mph"
-    if re.search(r"(?:kmh|kph|kmph)\b|\bkm (?:h|hr|u|t|per hour)\b", words):
-        return "km/h"
-    return "m/s" if re.search(r"\b(?:m s|mps)\b", words) else None
 
 
 def looks_like_time(cell: str) -> bool:
