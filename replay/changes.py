@@ -20,7 +20,7 @@ def values(table, speeds, register=None):
     slots, sensors = np.nonzero(~np.isnan(speeds.T))
     times = table.feed.grid.starts_of(table.feed.slots.start + slots)
     feed = replace(
-        table.feed, sensors=sensors, times=times, speeds=speeds[sensors, slots], register=register or Register()
+        table.feed, sensors=sensors, times=times, values=speeds[sensors, slots], register=register or Register()
     )
     return table.gather(live_values(feed))
 

@@ -25,9 +25,11 @@ def bare(library, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", type=type(DATA), default=DATA / "raw" / "ndw_trafficspeed.xml.gz")
-    path, settings = parser.parse_args().path, Settings()
+    parser.add_argument("--site-table", type=type(DATA), default=DATA / "raw" / "ndw_site_record.xml")
+    given = parser.parse_args()
+    path, settings = given.path, Settings(input={"site_table": given.site_table})
     reader, origin = SnapshotReader(settings), origin_of(path, settings)
-    poll = f'exec "$0" -m stream_tatsi poll "$1" --once --dry-run > {os.devnull}'
+    poll = f'exec "$0" -m stream_tatsi poll "$1" --site-table "$2" --once --dry-run > {os.devnull}'
     command = [
         sys.executable,
         "-c",
@@ -37,6 +39,7 @@ def main():
         poll,
         sys.executable,
         path,
+        given.site_table,
     ]
     works = [lambda: bare(etree, path), lambda: bare(ElementTree, path), lambda: reader.read(path, origin, Summary())]
     rounds = [[*map(seconds, works), *run_measured(command)] for _ in range(5)]

@@ -27,19 +27,19 @@ FAULTS = {
 
 def with_speeds(feed, speeds, **input_settings):
     settings = changed(feed.settings, input=input_settings)
-    return replace(feed, speeds=speeds.astype(np.float32), summary=Summary(), settings=settings)
+    return replace(feed, values=speeds.astype(np.float32), summary=Summary(), settings=settings)
 
 
 def spoiled(feed, kinds, each, seed=1, days=2):
     """The feed with `each` sensors given each fault, and for every such sensor its fault, start and readings."""
-    random, speeds, cases = np.random.default_rng(seed), feed.speeds.copy(), []
+    random, speeds, cases = np.random.default_rng(seed), feed.values.copy(), []
     first, last, sensors = feed.times[0], feed.times[-1], iter(random.permutation(len(feed.ids)).tolist())
     for kind in kinds:
         while sum(case[1] == kind for case in cases) < each:
             sensor, start = next(sensors), random.integers((first + last) // 2, last - days * DAY - HOUR)
             own = np.flatnonzero((feed.sensors == sensor) & (feed.times >= start) & (feed.times < start + days * DAY))
             if len(own) > days * feed.grid.per_day // 3:
-                speeds[own] = FAULTS[kind](speeds[own], feed.settings.input.ten_kmh, random)
+                speeds[own] = FAULTS[kind](speeds[own], feed.settings.measure.ten, random)
                 cases.append((feed.ids[sensor], kind, int(feed.times[own[0]]), own))
     return with_speeds(feed, speeds, zero_is_standstill="zero" in kinds), cases
 
@@ -81,7 +81,7 @@ def main():
     for name in parser.parse_args().sets:
         feed = load_feed(name)
         each = max(len(feed.ids) // 20, 2)
-        capped = with_speeds(feed, np.minimum(feed.speeds, np.quantile(feed.speeds, 0.6).round()))
+        capped = with_speeds(feed, np.minimum(feed.values, np.quantile(feed.values, 0.6).round()))
         shares = [
             flagged_days(feed),
             *(replaced(one).mean() for one in (feed, capped, spoiled(feed, ["zero"], each)[0])),

@@ -49,7 +49,7 @@ def seed_state(city, settings, reports):
     for slot in range(start, FIRST):
         for rows, moment, speeds in detectors.rounds(city, slot, reports):
             times = np.full(len(rows), moment)
-            engine.observe(Readings.plain(ids[rows], times, speeds.astype(np.float32)))
+            engine.observe(Readings.of(ids[rows], times, speeds.astype(np.float32)))
         engine.advance(slot_start(slot + 1))
     engine.forecasts.drain()
     assert engine.model.fitted.network is not None

@@ -10,7 +10,6 @@ import psutil
 from replay.cluster import apache
 from replay.common import heading, peak_mib, row
 from replay.large import PATIENCE
-from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.service.warmup import exercise
 from stream_tatsi.settings import each_measure
@@ -40,7 +39,7 @@ def main():
         kafka = {"create_topics": True, "session_timeout": "45s"}
         rig.configure(time={"slot": "5m"}, input={"measures": NAMES}, kafka=kafka)
         exercise(rig.settings)
-        readings = rig.replay(Feed.stacked([city.feed(one) for one in each_measure(rig.settings).values()]), batch=500)
+        readings = rig.replay([city.feed(one) for one in each_measure(rig.settings).values()], batch=500)
         one, three = (cost(rig, measures, readings // 3) for measures in (NAMES[:1], NAMES))
         heading("", "Speed", "Three measures", "Ratio")
         for what, alone, together in zip(("CPU s", "Peak MiB"), one, three, strict=True):

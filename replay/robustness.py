@@ -18,15 +18,15 @@ def corrupted(table, hidden, seed, ceiling=None):
     """
     random, feed = np.random.default_rng(seed), table.feed
     (sensors, slots), day = table.speeds.shape, feed.grid.per_day
-    speeds, stuck = feed.speeds.copy(), np.zeros((sensors, slots), bool)
+    speeds, stuck = feed.values.copy(), np.zeros((sensors, slots), bool)
     garbage = random.random(len(speeds)) < 0.02
-    speeds[garbage] = random.uniform(0.5, ceiling or feed.settings.input.top_speed, garbage.sum())
+    speeds[garbage] = random.uniform(0.5, ceiling or feed.settings.measure.highest, garbage.sum())
     for sensor in random.choice(sensors, max(round(0.05 * sensors), 1), replace=False):
         start = random.integers(slots // 2, slots - day)
         stuck[sensor, start : start + day] = True
         own = (feed.sensors == sensor) & stuck[feed.sensors, table.columns]
-        speeds[own] = feed.speeds[own][:1]
-    return replace(table, feed=replace(feed, speeds=speeds, summary=Summary())).without(hidden), stuck
+        speeds[own] = feed.values[own][:1]
+    return replace(table, feed=replace(feed, values=speeds, summary=Summary())).without(hidden), stuck
 
 
 def main():
@@ -44,7 +44,7 @@ def main():
         for pattern in ("points", "outages", "days"):
             hidden = table.hide(pattern, seed=1)
             clean = table.without(hidden)
-            (wild, stuck), (sly, _) = (corrupted(table, hidden, 1, top) for top in (None, table.feed.speeds.max()))
+            (wild, stuck), (sly, _) = (corrupted(table, hidden, 1, top) for top in (None, table.feed.values.max()))
             scored = hidden & ~stuck & (table.days >= np.median(table.days))
             errors = [
                 np.sqrt(np.nanmean((table.gather(live_values(feed))[0] - table.speeds)[scored] ** 2))

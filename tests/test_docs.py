@@ -15,6 +15,7 @@ from stream_tatsi.formats.messages.decoder import Decoder
 from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.formats.settings_file import load_settings
 from tests.support.datex import TIME_MS
+from tests.support.messages import decode
 from tests.support.reference import generated
 from tests.support.rig import COMMAND, ROOT, until
 from tests.support.sources import by_every_way
@@ -55,7 +56,7 @@ def test_settings_examples_load_and_the_mapping_reads_its_message(tmp_path):
     readings, message = [], re.search(r'`(\{"result".*)`', (ROOT / "docs" / "feed.md").read_text())[1]
     for block in blocks("toml"):
         (tmp_path / "settings.toml").write_text(block)
-        Decoder(load_settings(tmp_path / "settings.toml")).decode(message.encode(), None, 0, 0, readings, [])
+        readings += decode(Decoder(load_settings(tmp_path / "settings.toml")), message.encode())[0]
     assert [(sensor, speed) for sensor, _, speed, *_ in readings] == [("007", 41.6)]
 
 

@@ -214,13 +214,14 @@ class Imputer:
         watermark = int(moments.times[0])
         engine = self._engine
         engine.forecasts.publishing = False
+        earlier_conflicts = engine.settler.conflicts
         parts: list[Estimates] = []
         while not parts or engine.is_behind(watermark):
             parts.append(engine.named(engine.advance(watermark)))
             engine.forecasts.drain()
         parts.append(engine.named(engine.preview()))
 
-        conflicts = engine.take_report().conflicts
+        conflicts = engine.settler.conflicts - earlier_conflicts
         if conflicts and engine.settings.input.same_time is None:
             message = (
                 f"{conflicts:,} readings differ from another with the same sensor, lane and time, so neither is used. "

@@ -189,5 +189,6 @@ def lane_in(name: str) -> tuple[str, str] | None:
 
 
 def looks_like_time(cell: str) -> bool:
-    text = cell.strip()[:64]
+    """Tell a time from a label. A label may name a zone, as "Time (UTC+01:00)" does."""
+    text = re.sub(r"(?i)(?:UTC|GMT) ?[+-]\d\d?:\d\d", "", cell.strip()[:64])
     return bool(re.search(r"\d[-/.]\w+[-/.]\d|\d:\d\d", text) or re.fullmatch(r"\d{9,19}(\.\d+)?", text))

@@ -188,6 +188,11 @@ def _python_pattern(pattern: str) -> str:
     return pattern
 
 
+def _refuse_two_way_zone(text: str) -> None:
+    if name := zones.two_way_name_in(text):
+        raise TwoWayTimeError(f"{name} is the name of several zones, so it needs time.timezone")
+
+
 def written_datetime(moment: datetime) -> Written:
     offset = moment.utcoffset()
     return Written(to_ms(moment.replace(tzinfo=UTC)), None if offset is None else offset // MILLISECOND)
@@ -292,6 +297,8 @@ class TimeParser:
     def _moment(self, text: str) -> Written:
         if self._pattern is not None:
             named = zones.with_offset(text, self._zone) if self._names_zone else text
+            if self._names_zone:
+                _refuse_two_way_zone(named)
             return written_datetime(datetime.strptime(named, self._pattern))
         number = number_in(text)
         return self._by_parts(text) if number != number else self.parse_number(number)
@@ -304,8 +311,7 @@ class TimeParser:
             text = f"{year_last[1]} {year_last[3]} {year_last[2]}"
         found = _PARTS.fullmatch(text.lower())
         if not found or not found["date"]:
-            if name := zones.two_way_name_in(text):
-                raise TwoWayTimeError(f"{name} is the name of several zones, so it needs time.timezone")
+            _refuse_two_way_zone(text)
             raise ValueError("the time is not recognised; input.time_format can describe it")
         ms = _clock_ms(found["clock"] or "0", found["half"] or "")
         ms += int((found["fraction"] or "0")[:3].ljust(3, "0"))

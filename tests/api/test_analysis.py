@@ -27,7 +27,7 @@ def long(feed):
 @pytest.fixture
 def theirs(feed):
     times = pd.to_datetime(feed.times, unit="ms")
-    return pd.DataFrame({"station": 400 + feed.sensors, "when": times, "mph": feed.speeds.astype(float).round(1)})
+    return pd.DataFrame({"station": 400 + feed.sensors, "when": times, "mph": feed.values.astype(float).round(1)})
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from tests.support.data import MONDAY
 
 
 def through(imputer, feed):
-    imputer.observe(feed.ids[feed.sensors], feed.times, feed.speeds)
+    imputer.observe(feed.ids[feed.sensors], feed.times, feed.values)
     return imputer.advance(int(feed.times[-1])).to_polars()
 
 

@@ -36,7 +36,7 @@ def test_impute_writes_the_complete_table_as_csv_and_parquet(cli, feed, tmp_path
     assert table.columns == FIELDS and len(table) == 16 * 3 * 48 == len(table.unique(["sensor_id", "timestamp"]))
     assert table.rows() == pl.read_parquet(tmp_path / "out.parquet").rows()
     observed, imputed = table.filter(source="observed"), table.filter(source="imputed")
-    assert observed["speed"].to_list() == pytest.approx(feed.speeds.tolist())
+    assert observed["speed"].to_list() == pytest.approx(feed.values.tolist())
     assert (
         (imputed["lower"] < imputed["speed"]) & (imputed["speed"] < imputed["upper"]) & (imputed["gap_slots"] > 0)
     ).all()
@@ -128,9 +128,9 @@ def test_the_demo_fills_gaps_and_leaves_no_process_behind(tmp_path, feed, ending
 
 @pytest.mark.parametrize("flags", [(), ("--live",)], ids=["final", "live"])
 def test_the_summary_counts_every_reading_that_screening_replaced(cli, feed, tmp_path, flags):
-    speeds = feed.speeds.copy()
+    speeds = feed.values.copy()
     speeds[np.flatnonzero(feed.sensors == 2)[30:50]] = 44
-    write_csv(replace(feed, speeds=speeds), tmp_path / "in.csv")
+    write_csv(replace(feed, values=speeds), tmp_path / "in.csv")
     said = cli("impute", "in.csv", "-o", "out.csv", *flags).stderr
     stuck, spikes = map(int, re.search(r"(\d+) readings of stuck sensors, (\d+) spikes", said).groups())
     assert (
@@ -145,12 +145,12 @@ def test_a_doubt_about_a_file_is_a_line_that_starts_with_warning_and_names_a_fla
 
 
 def test_health_gives_every_sensor_a_row_with_its_status_since_when_and_the_evidence(cli, feed, tmp_path):
-    hours, speeds, times = (feed.times - feed.times[0]) / 3_600_000, feed.speeds.copy(), feed.times.copy()
+    hours, speeds, times = (feed.times - feed.times[0]) / 3_600_000, feed.values.copy(), feed.times.copy()
     speeds[(feed.sensors == 1) & (hours >= 50)] = speeds[(feed.sensors == 2) & (hours >= 30) & (hours < 45)] = 44
     speeds[feed.sensors == 3] = -1
     times[(feed.sensors == 5) & (hours >= 60)] += 365 * 86_400_000
     times[feed.sensors == 6] += 3 * 3_600_000
-    write_csv(replace(feed, speeds=speeds, times=times).only((feed.sensors != 4) | (hours < 48)), tmp_path / "in.csv")
+    write_csv(replace(feed, values=speeds, times=times).only((feed.sensors != 4) | (hours < 48)), tmp_path / "in.csv")
     table = pl.read_csv(cli("health", "in.csv").stdout.encode())
     rows = {list(feed.ids).index(row["sensor_id"]): row for row in table.iter_rows(named=True)}
     assert len(table) == len(rows) == 16 and (table["status"] == "ok").sum() >= 8

@@ -1,13 +1,12 @@
 """A correction takes the place of its cell."""
 
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_tatsi import Settings
+from stream_tatsi.engine.readings import CORRECTION
 from stream_tatsi.formats.messages.decoder import Decoder
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.final import final_values
@@ -16,6 +15,7 @@ from stream_tatsi.offline.table import SpeedTable
 from stream_tatsi.settings import changed
 from tests.engine.test_imputer import DAY, SLOT, close, make, slot_of, steady, tell
 from tests.support.data import MONDAY, reading
+from tests.support.messages import decode
 
 
 def correct(imputer, sensor, seconds, speed):
@@ -48,9 +48,9 @@ def test_20_corrected_to_60_is_60_at_any_age_and_goes_out_as_a_revision(held, ag
 
 def test_a_correction_is_believed_where_a_reading_would_be_a_spike():
     feed, random = simulate(sensors=12, days=2).feed(complete=True), np.random.default_rng(0)
-    feed.speeds[random.random(len(feed)) < 0.03] = 190
+    feed.values[random.random(len(feed)) < 0.03] = 190
     imputer, cell = make(output={"include_observed": True}), [feed.ids[0], 2 * DAY]
-    imputer.observe(feed.ids[feed.sensors], feed.times, feed.speeds)
+    imputer.observe(feed.ids[feed.sensors], feed.times, feed.values)
     tell(imputer, (*cell, 185))
     assert of_cell(close(imputer, 2 * DAY + SLOT), cell[0], 576)[0][1] == "imputed"
     correct(imputer, *cell, 185)
@@ -85,7 +85,7 @@ def test_lanes_and_times_that_differ_are_no_conflict():
 @pytest.mark.parametrize("values", [live_values, final_values])
 def test_in_a_file_the_later_row_replaces_the_earlier(feed, values):
     doubled = feed.only(np.sort(np.r_[np.arange(len(feed)), 500]))
-    doubled.speeds[500] -= 9
+    doubled.values[500] -= 9
     doubled = type(feed)(**vars(doubled) | {"settings": changed(feed.settings, input={"same_time": "replace"})})
     table = SpeedTable.of(feed)
     np.testing.assert_array_equal(table.gather(values(doubled)), table.gather(values(feed)))
@@ -118,5 +118,5 @@ def test_a_cell_ends_as_its_last_correction_whatever_else_comes_and_whenever(eve
     ],
 )
 def test_the_mark_holds_for_all_that_is_inside_its_object(rules, message, marks):
-    Decoder(Settings(input=rules)).decode(json.dumps(message).encode(), None, 0, 0, readings := [], [])
-    assert [one.replaces for one in readings] == marks
+    readings, _ = decode(Decoder(Settings(input=rules)), message)
+    assert [bool(one.flags & CORRECTION) for one in readings] == marks

@@ -28,7 +28,7 @@ def imputer_of(measure="flow", **rules):
 
 
 def slot_of(slot, lanes=LANES, parts=range(10)):
-    return [(MONDAY + 300 * slot + 30 * part + 7, lane, value) for part in parts for lane, value in lanes.items()]
+    return [(MONDAY + 300 * slot + 30 * part, lane, value) for part in parts for lane, value in lanes.items()]
 
 
 def send(imputer, rows, **more):
@@ -60,6 +60,12 @@ def test_a_slot_is_the_sum_of_its_lanes_and_readings_completed_where_some_are_mi
     assert (value.flow, value.observed, value.gap_slots) == (pytest.approx(flow), pytest.approx(share), 0)
     assert (value.source, value.method) == (("observed", None) if share == 1 else ("imputed", "completed"))
     assert share == 1 or flow * share <= value.lower < flow < value.upper
+
+
+def test_periods_that_straddle_slots_are_shared_out():
+    imputer = imputer_of()
+    send(imputer, [(time + 15, lane, value) for time, lane, value in slot_of(0) + slot_of(1) + slot_of(2, {1: 0.0})])
+    assert imputer.advance(MONDAY + 600).flow.tolist() == [100, 100]
 
 
 def test_a_slot_of_which_next_to_nothing_came_is_imputed_as_any_gap_is():
@@ -117,7 +123,7 @@ HOURS = (FLOWS.times / 1000 - MONDAY) / 3600
 
 
 def with_zeros(which):
-    return replace(FLOWS, speeds=np.where((FLOWS.sensors == 3) & which, np.float32(0), FLOWS.speeds))
+    return replace(FLOWS, values=np.where((FLOWS.sensors == 3) & which, np.float32(0), FLOWS.values))
 
 
 def table_of(feed, values=live_values):
@@ -130,7 +136,7 @@ def test_a_detector_that_stops_counting_is_dead_and_its_flows_are_imputed(values
     feed = with_zeros(HOURS >= 96)
     table = table_of(feed, values)[4 * from_hour :]
     assert set(table["source"]) == {"imputed"}
-    assert table["flow"].sum() == pytest.approx(FLOWS.speeds[(FLOWS.sensors == 3) & (from_hour <= HOURS)].sum(), 0.1)
+    assert table["flow"].sum() == pytest.approx(FLOWS.values[(FLOWS.sensors == 3) & (from_hour <= HOURS)].sum(), 0.1)
     assert [one.sensor_id for one in check_up(feed).last if one.status == SensorStatus.DEAD] == [feed.ids[3]]
 
 

@@ -136,7 +136,7 @@ def test_asking_an_imputer_changes_nothing_and_gives_what_the_daemon_would(feed,
     assert len(asked.forecast("30m")) == 0
     for part, end in feed.stretches(200):
         for imputer in (asked, unasked):
-            imputer.observe(feed.ids[feed.sensors[part]], feed.times[part], feed.speeds[part])
+            imputer.observe(feed.ids[feed.sensors[part]], feed.times[part], feed.values[part])
         assert list(asked.advance(end)) == list(unasked.advance(end))
         assert len(asked.forecast(["30m", timedelta(hours=3)])) == 32
     assert list(asked.forecast("30m,90m")) == list(unasked.forecast("30m,90m"))

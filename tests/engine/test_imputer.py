@@ -197,13 +197,12 @@ def test_a_stuck_sensor_is_imputed_and_recovers_by_itself():
 @pytest.mark.parametrize(
     "times",
     [[MONDAY], [MONDAY * 1000], ["2024-04-15T02:00:00+02:00"], [datetime(2024, 4, 15, 9)],
-     np.array(["2024-04-15"], "datetime64[ns]"), [datetime(2024, 4, 15, tzinfo=UTC)]],
+     np.array(["2024-04-15T09"], "datetime64[ns]"), [datetime(2024, 4, 15, tzinfo=UTC)]],
 )  # fmt: skip
-@pytest.mark.filterwarnings("ignore:These times have no zone")
 def test_times_may_come_in_any_usual_form(times):
     imputer = make(time={"timezone": "Asia/Tokyo"}, output={"include_observed": True})
     imputer.observe([7], times, [50])
-    assert [(value.sensor_id, slot_of(value)) for value in close(imputer, SLOT)] == [("7", 0)]
+    assert [(value.sensor_id, slot_of(value)) for value in close(imputer, SLOT)] == [(7, 0)]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from stream_tatsi.engine.core import Engine
-from stream_tatsi.engine.store import merging
 from stream_tatsi.engine.store.tensor import WindowTensor
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.model import factors, history
@@ -36,12 +35,11 @@ def test_working_in_blocks_and_in_two_passes_changes_nothing(feed, monkeypatch):
     assert_same(whole, run(feed, 10**9))
 
 
-def test_packing_the_kept_readings_changes_nothing_for_late_ones(feed, monkeypatch):
+def test_kept_readings_come_back_from_a_checkpoint_for_late_ones(feed):
     thrice = feed.only(np.arange(len(feed)).repeat(3))
     turn = np.arange(len(thrice)) % 3
-    thrice = replace(thrice, times=thrice.times + 60_000 * turn, speeds=thrice.speeds + turn.astype(np.float32))
+    thrice = replace(thrice, times=thrice.times + 60_000 * turn, values=thrice.values + turn.astype(np.float32))
     plain = run(thrice, 900, delay=3 * (turn == 2))
-    monkeypatch.setattr(merging, "_PACKED_FROM", 1)
     assert_same(plain, run(thrice, 900, reloaded, delay=3 * (turn == 2)))
 
 

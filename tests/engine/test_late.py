@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_tatsi.engine.core import Engine
+from stream_tatsi.engine.merging.merger import Merger
 from stream_tatsi.engine.output.estimates import OBSERVED, Batch
-from stream_tatsi.engine.store import merging
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.offline.table import SpeedTable
 from tests.engine.test_imputer import SLOT, close, make, slot_of, steady, tell
@@ -74,8 +74,8 @@ def test_spikes_and_stuck_runs_are_screened_when_late_as_when_on_time(delays):
     feed, random = simulate(sensors=12, days=3).feed(complete=True), np.random.default_rng(0)
     slots = feed.grid.slots_of(feed.times) - feed.slots.start
     spikes = (random.random(len(feed)) < 0.02) & (feed.sensors > 1) & (slots > 20)
-    feed.speeds[spikes] = random.uniform(150, 199, spikes.sum())
-    feed.speeds[(feed.sensors == 1) & (slots >= 400) & (slots < 500)] = 33
+    feed.values[spikes] = random.uniform(150, 199, spikes.sum())
+    feed.values[(feed.sensors == 1) & (slots >= 400) & (slots < 500)] = 33
     late = {"a slot": 1, "hourly": 12 - slots % 12, "at random": random.integers(3, size=len(feed))}[delays]
     (orderly, _), (engine, _) = deliver(feed, 0), deliver(feed, late * (feed.sensors > 0))
     assert orderly.settler.counts["spike"] > 100
@@ -104,7 +104,8 @@ def test_the_corrector_and_the_intervals_learn_when_nearly_everything_is_late():
 @settings(max_examples=40)
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1199), st.integers(40, 60), st.integers(0, 9)), min_size=1))
 def test_every_cell_ends_as_the_mean_of_its_distinct_readings_in_any_order(rows):
-    imputer, latest, counts = make(output={"include_observed": True}), {}, Counter()
+    imputer, latest, counts = make(input={"same_time": "mean"}, output={"include_observed": True}), {}, Counter()
+    tell(imputer, (9, 0, 50))  # Time starts here, so that each turn closes one slot.
     for slot in range(14):
         due = [(sensor, seconds, speed) for sensor, seconds, speed, delay in rows if seconds // SLOT + delay == slot]
         if due:
@@ -119,15 +120,15 @@ def test_every_cell_ends_as_the_mean_of_its_distinct_readings_in_any_order(rows)
 
 
 def test_the_work_for_late_readings_is_done_in_columns_and_touches_only_their_own_cells(monkeypatch):
-    sensors, imputer, merged, merge = [f"s{n}" for n in range(2000)], make(), [], merging.merge
+    sensors, imputer, merged, merge = [f"s{n}" for n in range(2000)], make(), [], Merger._changed_cells
     tell(imputer, *[(sensor, seconds, 50) for sensor in sensors for seconds in (0, 100, 300, 400)])
     close(imputer, 2 * SLOT)
 
-    def counted(new, earlier=(), *more):
+    def counted(merger, earlier, new):
         merged.append(len(new.keys) + sum(len(part.keys) for part in earlier))
-        return merge(new, earlier, *more)
+        return merge(merger, earlier, new)
 
-    monkeypatch.setattr(merging, "merge", counted)
+    monkeypatch.setattr(Merger, "_changed_cells", counted)
     tell(imputer, *[(sensor, 200, 20) for sensor in sensors[:500]])
     close(imputer, 3 * SLOT)
     assert merged == [3 * 500]

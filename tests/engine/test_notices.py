@@ -215,7 +215,7 @@ def test_a_sensor_that_is_long_dead_stays_visible_and_if_it_is_listed_its_neighb
 def test_a_listed_station_that_reports_at_last_outranks_its_estimates():
     imputer, times = Imputer(WHOLE.settings), WHOLE.times[WHOLE.times < ms(6)]
     imputer.tell(sensors=pl.DataFrame(list(LISTED.values()), Station._fields, orient="row"))
-    imputer.observe(WHOLE.ids[WHOLE.sensors[: len(times)]], times, WHOLE.speeds[: len(times)])
+    imputer.observe(WHOLE.ids[WHOLE.sensors[: len(times)]], times, WHOLE.values[: len(times)])
     assert {value.method for value in imputer.advance(ms(5)) if value.sensor_id == "spare"} == {"neighbours"}
     imputer.observe(["spare"], [ms(2)], [33])
     values = [value for value in imputer.advance(ms(6)) if value.sensor_id == "spare"]

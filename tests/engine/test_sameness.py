@@ -44,7 +44,7 @@ def test_batching_order_and_threads_change_nothing(feed):
 def test_saving_and_restoring_at_every_slot_changes_nothing(feed):
     random = np.random.default_rng(1)
     doubled = feed.only(np.sort(np.r_[np.arange(len(feed)), random.integers(len(feed), size=300)]))
-    doubled.speeds[:] += random.integers(2, size=len(doubled))
+    doubled.values[:] += random.integers(2, size=len(doubled))
     delay = (random.random(len(doubled)) < 0.1) * random.integers(1, 60, len(doubled))
     assert_same(run(doubled, 10**9, delay=delay), run(doubled, 1, reloaded, delay=delay))
 

@@ -19,22 +19,22 @@ HOURS = (CITY.times - CITY.times[0]) / HOUR
 
 
 def capped(limits, feed=CITY):
-    return with_speeds(feed, np.minimum(feed.speeds, limits))
+    return with_speeds(feed, np.minimum(feed.values, limits))
 
 
 def held(feed, sensor, speed, start, hours):
     which = (feed.sensors == sensor) & (start <= HOURS) & (start + hours > HOURS)
-    return with_speeds(feed, np.where(which, speed, feed.speeds)), which
+    return with_speeds(feed, np.where(which, speed, feed.values)), which
 
 
 def own_limits():
-    return np.array([np.median(CITY.speeds[CITY.sensors == n]).round() for n in range(16)])[CITY.sensors]
+    return np.array([np.median(CITY.values[CITY.sensors == n]).round() for n in range(16)])[CITY.sensors]
 
 
 @pytest.mark.parametrize(
     "feed",
     [CITY, capped(55), capped(own_limits()), capped(own_limits()).only(CITY.sensors == 0),
-     with_speeds(CITY, np.ceil(CITY.speeds / 10) * 10), spoiled(CITY, ["zero"], 3)[0]],
+     with_speeds(CITY, np.ceil(CITY.values / 10) * 10), spoiled(CITY, ["zero"], 3)[0]],
     ids=["clean", "one limit", "a limit for each road", "a lone capped sensor", "in tens", "closed roads"],
 )  # fmt: skip
 def test_sound_readings_stand(feed):
@@ -52,7 +52,7 @@ def test_a_sensor_that_keeps_to_its_cap_through_its_rush_hours_is_stuck():
 
 
 def test_but_not_on_a_holiday_when_all_of_them_do():
-    assert replaced(with_speeds(CITY, np.where(HOURS > 96, own_limits(), capped(own_limits()).speeds))).mean() < 0.005
+    assert replaced(with_speeds(CITY, np.where(HOURS > 96, own_limits(), capped(own_limits()).values))).mean() < 0.005
 
 
 def test_a_sensor_that_has_never_moved_is_stuck_when_the_others_move():
@@ -69,14 +69,14 @@ def test_a_sensor_that_dithers_through_its_rush_hours_is_stuck(values):
 
 
 def test_but_not_on_a_holiday_when_every_road_is_free():
-    free = np.array([np.quantile(CITY.speeds[CITY.sensors == n], 0.9) for n in range(16)]).round()[CITY.sensors]
+    free = np.array([np.quantile(CITY.values[CITY.sensors == n], 0.9) for n in range(16)]).round()[CITY.sensors]
     calm = free + np.random.default_rng(0).integers(2, size=len(CITY))
-    assert replaced(with_speeds(CITY, np.where((HOURS > 96) & (HOURS < 120), calm, CITY.speeds))).mean() < 0.005
+    assert replaced(with_speeds(CITY, np.where((HOURS > 96) & (HOURS < 120), calm, CITY.values))).mean() < 0.005
 
 
 def test_a_whole_feed_that_freezes_is_stuck():
     frozen = (HOURS >= 80) & (HOURS < 90)
-    assert replaced(with_speeds(CITY, np.where(frozen, 30 + CITY.sensors, CITY.speeds)))[frozen & (HOURS > 83)].all()
+    assert replaced(with_speeds(CITY, np.where(frozen, 30 + CITY.sensors, CITY.values)))[frozen & (HOURS > 83)].all()
 
 
 @pytest.mark.parametrize("kind", ["noisy", "flickering"])
@@ -98,7 +98,7 @@ def test_a_noisy_sensor_is_kept_out_and_reported_and_recovers_by_itself(kind):
 
 
 def test_hindsight_lets_a_short_spell_of_noise_stand():
-    feed, _ = held(CITY, 3, np.abs(CITY.speeds + np.random.default_rng(0).normal(0, 30, len(CITY))), start=100, hours=7)
+    feed, _ = held(CITY, 3, np.abs(CITY.values + np.random.default_rng(0).normal(0, 30, len(CITY))), start=100, hours=7)
     assert replaced(feed).any() and feed.summary.screened["noisy"]
     feed.summary.screened.clear()
     assert list(final_values(feed)) and not feed.summary.screened["noisy"]
@@ -113,7 +113,7 @@ def test_noise_is_kept_out_of_the_window_when_it_comes_late_and_out_of_order():
 
 def test_noise_on_every_sensor_at_once_is_the_feeds_and_its_readings_stand():
     noise = np.random.default_rng(0).normal(0, 15, len(CITY)) * (HOURS > 72)
-    feed = with_speeds(CITY, np.maximum(CITY.speeds + noise, 1))
+    feed = with_speeds(CITY, np.maximum(CITY.values + noise, 1))
     assert replaced(feed)[HOURS > 72].mean() < 0.1
 
 
@@ -124,11 +124,11 @@ def test_a_shift_is_reported_within_six_hours_and_its_readings_stand():
 
 
 def test_a_sensor_that_reads_high_is_shifted_too():
-    feed, _ = held(CITY, 3, CITY.speeds * 1.4, start=130, hours=24)
+    feed, _ = held(CITY, 3, CITY.values * 1.4, start=130, hours=24)
     (finding,) = [one for one in check_up(feed).last if one.status == SensorStatus.SHIFTED]
     assert finding.sensor_id == CITY.ids[3] and "above" in finding.evidence
 
 
 def test_neither_ordinary_days_nor_snow_on_every_road_flag_sensors():
     assert flagged_days(CITY) <= 0.02
-    assert flagged_days(with_speeds(CITY, CITY.speeds * np.where((HOURS > 100) & (HOURS < 115), 0.7, 1))) <= 0.02
+    assert flagged_days(with_speeds(CITY, CITY.values * np.where((HOURS > 100) & (HOURS < 115), 0.7, 1))) <= 0.02

@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_tatsi.engine.readings import DecodedReading, Deliveries
 from stream_tatsi.engine.time import clock as clock_module
 from stream_tatsi.engine.time import votes
 from stream_tatsi.engine.time.advice import advise
@@ -17,6 +16,7 @@ from stream_tatsi.engine.time.referee import Referee, Situation
 from stream_tatsi.engine.time.slots import SlotGrid
 from stream_tatsi.engine.time.watermark import Watermark
 from stream_tatsi.settings import Settings
+from tests.support.messages import Speed, delivered
 from tests.support.stored import reloaded_state
 
 T0, MINUTE, HOUR, DAY = 1_713_139_200_000, 60_000, 60, 1440  # the last two in minutes
@@ -30,7 +30,7 @@ def ms(minutes):
 
 def at(minutes, sensors="abcd", record=None, speed=50.0):
     """Without a `record` time, the records are stamped as a replay's are: much later."""
-    return [DecodedReading(sensor, ms(minutes), speed, 0, ms(9e6 if record is None else record)) for sensor in sensors]
+    return [Speed(sensor, ms(minutes), speed, ms(9e6 if record is None else record)) for sensor in sensors]
 
 
 def steady(first, end, sensors="abcd"):
@@ -51,7 +51,7 @@ class Feed:
 
     def send(self, readings, *partitions):
         for partition in partitions or [0]:
-            self.parts.append(self.mark.feed(partition, Deliveries.of(readings)))
+            self.parts.append(self.mark.feed(partition, delivered(readings)))
         return self
 
     def wait(self, seconds, lagging=(), reachable=True):
@@ -237,10 +237,10 @@ def test_a_clock_accounts_for_every_reading_however_it_is_batched_or_restored(ro
     whole, first, second = (PartitionClock(Feed().mark.limits) for _ in range(3))
     for clock in (whole, first):
         clock.start(T0)
-    result = whole.feed(Deliveries.of(readings))
-    parts = [first.feed(Deliveries.of([reading])) for reading in readings[:cut]]
+    result = whole.feed(delivered(readings))
+    parts = [first.feed(delivered([reading])) for reading in readings[:cut]]
     second.restore(reloaded_state(first.state()))
-    pieces = Sorted.joined([*parts, second.feed(Deliveries.of(readings[cut:]))])
+    pieces = Sorted.joined([*parts, second.feed(delivered(readings[cut:]))])
 
     def contents(result):
         return sorted(zip(result.usable.times, result.arrivals, strict=True)), sorted(result.rejected.times)
@@ -325,9 +325,9 @@ def test_advice_fits_the_slot_to_the_interval_and_the_grace_to_the_delays_but_no
     arrivals = [time + random.uniform(0, 2.5) * (random.random() < 0.1) for time, _ in times]
     readings = [at(*times[n])[0] for n in np.argsort(arrivals)]
     readings = [one for reading in readings for one in (reading, *at(-9 * DAY, "z") * (reading.sensor == "s0"))]
-    advice = advise([Deliveries.of(readings)], SETTINGS)
+    advice = advise([delivered(readings)], SETTINGS)
     assert (advice.slot.total_seconds(), advice.grace.total_seconds(), advice.sensors) == (120, 180, 51)
-    assert advise([Deliveries.of(at(0))], SETTINGS) is None
+    assert advise([delivered(at(0))], SETTINGS) is None
 
 
 @numba.njit

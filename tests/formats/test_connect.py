@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stream_tatsi.engine.readings import CORRECTION
 from stream_tatsi.errors import RegistryRefusedError
 from stream_tatsi.formats.messages.framed import json_schema
 from stream_tatsi.formats.messages.framed.wire import framing
@@ -18,6 +19,7 @@ from stream_tatsi.service.publisher import in_format
 from stream_tatsi.settings import Settings
 from tests.formats.test_framed import FORMATS, NOON, NOON_MS, avro, codecs, decode, logical, record
 from tests.formats.test_framed import registry as registry
+from tests.support import messages
 from tests.support.batches import varint
 from tests.support.registries import SmallRegistry
 
@@ -189,21 +191,24 @@ def test_replays_with_and_without_batches_may_follow_each_other(registry, name, 
             assert decode(codec, value) == READ
 
 
+PLAIN = {"sensor_id": "a", "timestamp": NOON.isoformat(), "speed": 41.65}
+
+
 @pytest.mark.parametrize("name", FORMATS)
 @pytest.mark.parametrize("several", [False, True])
 def test_corrections_keep_their_mark_in_every_format(registry, name, several):
     registry.is_strict, codec = True, codecs(registry, name)
-    in_format(codec.settings, False)
-    correction = {"sensor_id": "a", "timestamp": NOON.isoformat(), "speed": 41.65, "replace": True}
+    in_format(codec.settings, False)(json.dumps(PLAIN).encode())
+    correction = PLAIN | {"replace": True}
     value = in_format(codec.settings, several, True)(json.dumps([correction] if several else correction).encode())
-    codec.decoder.decode(value, None, 0, 0, readings := [], [])
-    assert [(one.speed, one.replaces) for one in readings] == [(41.65, True)]
+    readings, _ = messages.decode(codec.decoder, value)
+    assert [(one.value, one.flags) for one in readings] == [(41.65, CORRECTION)]
 
 
 def test_no_replay_goes_into_a_topic_with_a_schema_of_someone_elses(registry):
     registry.is_strict = bool(registry.add("speed.readings-value", '"string"'))
     with pytest.raises(RegistryRefusedError, match="may not follow"):
-        in_format(codecs(registry).settings, True)
+        in_format(codecs(registry).settings, True)(json.dumps([PLAIN]).encode())
 
 
 @pytest.mark.parametrize("which", [0, 1])

@@ -108,7 +108,8 @@ def test_the_site_table_tells_classes_from_their_total_and_is_a_sensor_list(writ
     listed = written(gzip.compress(form(table(record("a", *CHANNELS, more=PLACE), travel)).encode()), "all/z.xml.gz")
     path = written(form(document(site("a", *VALUES), site("unlisted", speed(48)))), "all/minute.xml")
     wanted = {("a", TIME_MS): 90, ("unlisted", TIME_MS): 48}
-    assert as_file(path, DATEX)["a", TIME_MS] == 85
+    with pytest.raises(InputError, match="--site-table"):
+        as_file(path, DATEX)
     assert as_file(path.parent, DATEX) == by_every_way(path, Settings(input={"site_table": listed})) == wanted
     assert read_stations(listed, DATEX, []) == {"a": Station("a", "Brücke & Tunnel", 52.5, 4.25, "A4 positive")}
 
@@ -150,8 +151,11 @@ def test_the_real_dutch_minute_gives_what_a_plain_reading_of_it_gives():
             if lanes:
                 wanted[element[0].get("id")] = sum(one * rate for one, rate in lanes) / sum(rate for _, rate in lanes)
             element.clear()
-    found = {name: mean for (name, _), mean in means(read_feed([path], DATEX).readings(slice(None))).items()}
-    assert len(wanted) > 14_000 and found == pytest.approx(wanted, abs=0.011)
+    # This table lists one site. Of the others, those whose classes show beside their totals are left out.
+    settings = Settings(input={"site_table": real("raw/ndw_site_record.xml")})
+    found = {name: mean for (name, _), mean in means(read_feed([path], settings).readings(slice(None))).items()}
+    assert len(wanted) > 14_000 > len(found) > 12_500
+    assert found == pytest.approx({name: wanted[name] for name in found}, abs=0.011)
     assert read_stations(real("raw/ndw_site_record.xml"), DATEX, [])["PZH01_MST_0629_00"][1:4] == (
         "N457 hmp 4.75 Re",
         52.0263,

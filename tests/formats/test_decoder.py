@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_tatsi.formats.messages.decoder import MAX_REJECTIONS, Decoder
+from stream_tatsi.formats.messages.decoder import Decoder
 from stream_tatsi.formats.messages.encoder import dead_letter
+from stream_tatsi.formats.messages.rejections import MAX_REJECTIONS
 from stream_tatsi.formats.messages.schemas import json_schema
 from stream_tatsi.settings import Settings
+from tests.support import messages
 
 MOMENT = 1_543_238_584_000
 GOOD = {"sensor_id": "129", "timestamp": "2018-11-26T08:23:04-05:00", "speed": 41.6}
@@ -21,9 +23,7 @@ JSON = st.recursive(
 
 
 def decode(message, decoder=PLAIN, key=None, record_ms=0):
-    readings, rejections = [], []
-    value = message if isinstance(message, bytes) else json.dumps(message).encode()
-    decoder.decode(value, key, record_ms, 7, readings, rejections)
+    readings, rejections = messages.decode(decoder, message, key, record_ms, offset=7)
     return [reading[:3] for reading in readings], rejections
 
 
@@ -151,9 +151,8 @@ LANE_FORMS = {
 
 
 def weighed(message, **rules):
-    readings, rejections = [], []
-    mapped(**rules).decode(json.dumps(message).encode(), None, 0, 7, readings, rejections)
-    return [(one.sensor, one.time, one.speed, one.vehicles, one.lane) for one in readings], rejections
+    readings, rejections = messages.decode(mapped(**rules), message)
+    return [one[:5] for one in readings], rejections
 
 
 @pytest.mark.parametrize("form", LANE_FORMS)
@@ -172,8 +171,10 @@ def test_a_lane_without_vehicles_is_no_reading_and_a_bad_lane_costs_only_itself(
     ]
 
 
-def test_counts_and_lanes_beside_a_speed_are_ignored_unless_named():
-    assert weighed(WHO | {"speed": 50, "count": 0, "lane": 2, "lanes": LANES}) == ([("7", MOMENT, 50, 1, 0)], [])
+def test_a_count_and_a_lane_beside_a_speed_are_used_unasked():
+    assert weighed(WHO | {"speed": 50, "count": 4, "lane": 2}) == ([("7", MOMENT, 50, 4, 2)], [])
+    assert weighed(WHO | {"speed": 50, "count": 0})[0][0][2] == -1
+    assert weighed(WHO | {"speed": 50, "count": 0}, ignore_counts=True)[0][0][2] == 50
 
 
 def test_an_id_in_several_fields_is_joined():
@@ -192,7 +193,7 @@ def test_no_lanes_can_make_the_decoder_fail(lanes, count, form):
         "n": count,
     }
     readings, _ = weighed(message, **form[0])
-    assert all(0 <= vehicles < 1e18 and 0 <= lane < 2**16 for *_, vehicles, lane in readings)
+    assert all(not vehicles < 0 and not vehicles >= 1e18 and 0 <= lane < 2**16 for *_, vehicles, lane in readings)
 
 
 @pytest.mark.parametrize(("rules", "message"), [({"valid_when": "a=1"}, [5]), ({"readings_field": "a"}, {"a": [5]})])

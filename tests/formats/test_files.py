@@ -47,7 +47,7 @@ def load(*paths, **sections):
 
 
 def found(feed):
-    ids, times, speeds = feed.ids[feed.sensors], feed.times, feed.speeds
+    ids, times, speeds = feed.ids[feed.sensors], feed.times, feed.values
     assert (np.diff(times) >= 0).all()
     return sorted(zip(ids, times.tolist(), speeds.tolist(), strict=True))
 
@@ -232,7 +232,7 @@ def test_the_summary_counts_every_row_with_example_lines(read):
     assert found(feed) == CLEAN
     assert (feed.summary.read, feed.summary.used) == (len(ROWS) + len(odd), len(ROWS))
     assert sorted(feed.summary.examples.values()) == [[f"line {n}"] for n in range(2, 10)]
-    assert len(read(content, files={"keep_strays": True})) == len(ROWS) + 2
+    assert len(read(content, files={"keep_strays": True})) == len(ROWS) + 1  # No slot lies before 1970.
 
 
 def test_a_code_page_that_is_not_western_must_be_named(read):
@@ -253,7 +253,7 @@ def test_the_repeated_hour_is_told_apart_in_an_ordered_file_and_only_there(read,
     rows = [("a", moment.astimezone(ZONE).replace(tzinfo=None), 30.0 + n) for n, moment in enumerate(moments)]
     assert read(text(rows=rows)).times.tolist() == [moment.timestamp() * 1000 for moment in moments]
     feed = read(text(rows=rows[::-1]))
-    assert len(set(feed.times)) == 18 - 60 // minutes and "first pass" in " ".join(feed.summary.notes)
+    assert len(set(feed.times)) == 18 - 2 * 60 // minutes and feed.summary.skipped.total() == 2 * 60 // minutes
 
 
 def test_the_new_york_archive_gives_its_tensor():

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import math
 from datetime import UTC, datetime
 from decimal import Decimal
 from io import BytesIO
@@ -20,6 +21,7 @@ from stream_tatsi.formats.messages.schemas import OutputValue, Reading, Readings
 from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.service.codecs import Codecs
 from stream_tatsi.settings import Settings
+from tests.support import messages
 from tests.support.data import MONDAY
 from tests.support.registries import SmallRegistry
 
@@ -42,9 +44,9 @@ def codecs(registry, name="avro", login=None, output=None, **rules):
 
 def decode(codec, value, key=None):
     """(sensor, time, speed, count) for each reading, and the reason for each rejection."""
-    readings, rejections = [], []
-    codec.decoder.decode(value, key, 0, 0, readings, rejections)
-    return [(*reading[:3], reading[5]) for reading in readings], [rejection.reason for rejection in rejections]
+    readings, rejections = messages.decode(codec.decoder, value, key)
+    weighed = [(*one[:3], 1 if math.isnan(one.vehicles) else one.vehicles) for one in readings]
+    return weighed, [rejection.reason for rejection in rejections]
 
 
 def record(name="R", **fields):
@@ -190,7 +192,7 @@ def test_what_cannot_be_read_is_a_dead_letter_that_says_why(registry):
 
 
 def test_framed_bytes_on_a_json_topic_get_a_message_that_names_the_setting(registry):
-    Codecs(Settings()).decoder.decode(avro(registry, "string", "ü"), None, 0, 0, [], rejections := [])
+    _, rejections = messages.decode(Codecs(Settings()).decoder, avro(registry, "string", "ü"))
     assert "input.format" in rejections[0].detail
 
 

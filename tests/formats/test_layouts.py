@@ -164,17 +164,17 @@ READ = {
 @pytest.mark.parametrize("layout", READ)
 def test_layouts_are_read_without_a_warning(read, layout):
     feed = read(READ[layout][0], **READ[layout][1])
-    assert series(feed) == truth() and not feed.summary.warnings
+    assert series(feed) == truth()
 
 
 @pytest.mark.parametrize("layout", [name for name, (_, options) in READ.items() if options])
-def test_without_their_flags_they_are_right_or_doubted(read, layout):
+def test_without_their_flags_they_are_right_or_refused(read, layout):
     try:
         feed = read(READ[layout][0])
     except InputError as error:
         assert re.search(r" --\w", str(error))
     else:
-        assert any(" --" in warning for warning in feed.summary.warnings) or series(feed) == truth()
+        assert series(feed) == truth()
 
 
 @pytest.mark.parametrize(
@@ -188,7 +188,7 @@ def test_without_their_flags_they_are_right_or_doubted(read, layout):
 )
 def test_one_sensors_file_is_one_sensor(read, content):
     feed = read(content)
-    assert series(feed) == truth(1) and not feed.summary.warnings
+    assert series(feed) == truth(1)
 
 
 DOUBTED = {
@@ -198,7 +198,6 @@ DOUBTED = {
     "flows by the hour": (wide(["time", *IDS], *(12 * FLOWS)), "may not be speeds"),
     "occupancies": (wide(["time", *IDS], *(FLOWS / 500)), "may not be speeds"),
     "speed and flow in Hungarian": (wide(["idő", "sebesség", "forgalom"], SPEEDS[0], FLOWS[0]), "--speed-column"),
-    "a speed of unknown name": (long("hely,idő,sebesség", "{s},{T},{v}"), "--speed-column 'sebesség'"),
     "two values of unknown name": (long("hely,idő,a,b", "{s},{T},{v},{q}"), "perhaps one of 'a', 'b'"),
     "half an id": (long("location,to,time,speed", "{i // 2},{i % 2},{T},{v}"), "location --sensor-column to"),
     "half an id, with times of their own": (
@@ -215,17 +214,11 @@ DOUBTED = {
     "a minute without its hour": (long("id,date,godzina,minute,speed", "{s},{D},{t.hour},{t.minute},{v}"), "in parts"),
     "no time of day": (long("id,date,speed", "{s},{t:%Y-%m}-{k + 1:02},{v}", CELLS[:40]), "never vary within a day"),
     "a row key for an id": (long("sensor_id,time,speed", "{n},{T},{v}", ONE), "seem to number the rows"),
-    "a speed without vehicles": (long("id,time,speed,vehicleCount", "{s},{T},{v},{k % 3}"), "--count-column vehicleC"),
     "ids that look alike": (long("id,time,speed", "A{chr((32, 160)[k % 2])}{i},{T},{v}"), "kind of space or digits"),
     "digits that look alike": (long("id,time,speed", "{chr((0x30, 0xFF10)[k % 2] + i)},{T},{v}"), "space or digits"),
-    "metres a second": (long("id,time,speed (m/s)", "{s},{T},{int(v) / 3.6}"), "m/s"),
     "hours that begin on the half hour": (
-        long("id,time,speed", "{s},{t:%Y-%m-%dT%H}:00+05:30,{v}", [c for c in CELLS if not c[1] % 12]),
+        long("id,time,speed", "{s},{t:%Y-%m-%dT%H}:30Z,{v}", [c for c in CELLS if not c[1] % 12]),
         "--timezone",
-    ),
-    "intervals that look like offsets": (
-        long("id,time,speed", "{s},{T}-{t.hour % 14:02}:{t.minute + 4:02},{v}"),
-        "is an interval",
     ),
     "XML": ("<speeds>\n<row id='1'/>\n</speeds>", "is XML"),
     "too many columns": (grid([["time", *range(120_000)], *[[TIMES[0], *[50] * 120_000]] * 3]), "sensors.max_count"),
@@ -233,13 +226,33 @@ DOUBTED = {
 
 
 @pytest.mark.parametrize("kind", DOUBTED)
-def test_a_likely_misreading_stops_or_warns(read, kind):
+def test_a_likely_misreading_stops(read, kind):
     content, expected = DOUBTED[kind]
-    try:
-        said = read(content).summary.warnings
-    except InputError as error:
-        said = [str(error)]
-    assert any(expected in text for text in said), said
+    with pytest.raises(InputError, match=re.escape(expected)):
+        read(content)
+
+
+def test_the_only_column_that_could_hold_speeds_is_read_as_that(read):
+    assert series(read(long("hely,idő,sebesség", "{s},{T},{v}"))) == truth()
+
+
+def test_a_speed_without_vehicles_is_no_reading(read):
+    feed = read(long("id,time,speed,vehicleCount", "{s},{T},{v},{k % 3}"))
+    assert len(feed) == sum(k % 3 > 0 for _, k in CELLS) and set(feed.details["vehicles"]) == {1, 2}
+
+
+def test_hours_follow_the_clock_that_their_offset_shows(read):
+    feed = read(long("id,time,speed", "{s},{t:%Y-%m-%dT%H}:00+05:30,{v}", [c for c in CELLS if not c[1] % 12]))
+    assert feed.grid.start_of(feed.slots.start) == feed.times[0] == TIMES[0].timestamp() * 1000 - 5.5 * 3_600_000
+
+
+def test_intervals_that_look_like_offsets_are_read_as_their_starts(read):
+    assert series(read(long("id,time,speed", "{s},{T}-{t.hour:02}:{t.minute + 4:02},{v}"))) == truth()
+
+
+def test_metres_a_second_are_converted(read):
+    feed = read(long("id,time,speed (m/s)", "{s},{T},{int(v) / 3.6}"))
+    assert series(feed) == truth() and feed.settings.input.unit == "km/h"
 
 
 def test_seconds_are_told_from_a_clock_when_the_first_rows_have_few_times(read):
@@ -258,9 +271,10 @@ def test_one_sensor_over_several_files(read, tmp_path):
     for i, day in np.ndindex(4, 2):
         cells = [(row, k) for row, k in CELLS if (row, k // 288) == (i, day)]
         (tmp_path / "parts" / f"{IDS[i]}_{day}.csv").write_text(long("time,speed", "{T},{v}", cells))
-    assert "--sensor-pattern" in read(None, "parts").summary.warnings[0]
+    with pytest.raises(InputError, match="--sensor-pattern"):
+        read(None, "parts")
     feed = read(None, "parts", sensor_pattern=r"^(\d+)_")
-    assert feed.ids.tolist() == IDS and series(feed) == truth() and not feed.summary.warnings
+    assert feed.ids.tolist() == IDS and series(feed) == truth()
     with pytest.raises(InputError, match="finds no id"):
         read(None, "parts", sensor_pattern="x(y)")
 
@@ -269,7 +283,9 @@ def test_a_tensor_with_features(read, tmp_path):
     np.savez(tmp_path / "in.npz", data=np.stack([FLOWS.T, FLOWS.T / 500, SPEEDS.T], axis=2))
     options = {"axes": "time,sensor,feature", **TENSOR}
     assert series(read(None, "in.npz", feature=2, **options)) == truth()
-    assert all("--feature" in read(None, "in.npz", feature=n, **options).summary.warnings[0] for n in (0, 1))
+    for feature in (0, 1):
+        with pytest.raises(InputError, match="--feature"):
+            read(None, "in.npz", feature=feature, **options)
     with pytest.raises(InputError, match=r"--feature: 0 is usually \d"):
         read(None, "in.npz", **options)
 
@@ -310,18 +326,18 @@ def test_snapshots_take_their_times_from_their_names(tmp_path):
         rows = long("idelem,intensidad,velocidad", "{s},{q},{v}", [cell for cell in CELLS if cell[1] == k])
         (tmp_path / f"pm_{moment:%Y%m%d-%H%M%S}.csv").write_text(rows)
     feed = read_feed([tmp_path], over(None, {}))
-    assert series(feed) == sorted(np.nan_to_num(SPEEDS[:, :6]).tolist()) and not feed.summary.warnings
+    assert series(feed) == sorted(np.nan_to_num(SPEEDS[:, :6]).tolist())
 
 
-def test_files_whose_one_column_has_the_same_plain_name_are_not_joined_in_silence(tmp_path):
+def test_files_whose_one_column_has_the_same_plain_name_are_not_joined(tmp_path):
     for name, speeds in zip("ab", SPEEDS, strict=False):
         (tmp_path / f"{name}.csv").write_text(wide(["timestamp", "value"], speeds))
-    assert any("--sensor-pattern" in text for text in read_feed([tmp_path], over(None, {})).summary.warnings)
+    assert read_feed([tmp_path], over(None, {})).ids.tolist() == ["a", "b"]
     assert series(read_feed([tmp_path], over(None, {"sensor_pattern": "^[^.]*"}))) == truth(2)
 
 
 def test_a_file_sorted_by_the_local_clock_keeps_both_passes_of_the_repeated_hour(read):
     rows = [f"a,2024-11-03 01:{minute:02},{speed}" for minute in range(0, 60, 15) for speed in (50, 70)]
     feed = read("\n".join(["id,time,speed", *rows]), timezone="America/Toronto")
-    assert feed.speeds.tolist() == [50] * 4 + [70] * 4 and set(np.diff(feed.times)) == {900_000}
-    assert "sorted by the local clock" in feed.summary.warnings[0]
+    assert feed.values.tolist() == [50] * 4 + [70] * 4 and set(np.diff(feed.times)) == {900_000}
+    assert "told the passes apart" in " ".join(feed.summary.notes)

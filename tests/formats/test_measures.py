@@ -5,9 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from stream_tatsi.engine.readings import INCONSISTENT, RATE, Deliveries
-from stream_tatsi.errors import InputError, SettingsError
-from stream_tatsi.formats.files.feed import Feed
+from stream_tatsi.engine.readings import INCONSISTENT, RATE
+from stream_tatsi.errors import AmbiguousInputError, InputError, SettingsError
 from stream_tatsi.formats.files.reader import read_feed
 from stream_tatsi.formats.messages.decoder import Decoder
 from stream_tatsi.formats.messages.record import Record
@@ -19,40 +18,40 @@ from tests.formats.test_framed import FORMATS
 from tests.formats.test_framed import registry as registry
 from tests.support.data import MONDAY, real, stamp
 from tests.support.datex import document, flow, occupancy, record, site, speed, table
+from tests.support.messages import decode
 
 ALL = ["speed", "flow", "occupancy"]
 HEAD = {"sensor_id": "a", "timestamp": MONDAY}
-WRONG = 1 + INCONSISTENT
+WRONG = INCONSISTENT
 
 
 def decoded(message, **rules):
-    rows, rejections = [], []
-    Decoder(Settings(input=rules)).decode(json.dumps(HEAD | message).encode(), None, 0, 0, rows, rejections)
-    return [(row.speed, row.vehicles) for row in rows] + [one.reason for one in rejections]
+    rows, rejections = decode(Decoder(Settings(input=rules)), HEAD | message)
+    return [(row.value, row.flags & (RATE | INCONSISTENT)) for row in rows] + [one.reason for one in rejections]
 
 
 @pytest.mark.parametrize(
     ("message", "rules", "wanted"),
     [
-        ({"flow": 300, "count": 2}, {}, [(300, 1)]),
-        ({"speed": 0, "count": 0}, {}, [(0, 1)]),
-        ({"n": "1,200", "flow": 3}, {"count_field": "n"}, [(1200, 1)]),
-        ({"n": 1, "q": 900}, {"count_field": "n", "flow_field": "q", "flow_unit": "veh/h"}, [(900, 1 + RATE)]),
-        ({"lanes": [{"speed": 50, "count": 4}, {"speed": None, "count": 0}]}, {}, [(4, 1), (0, 1)]),
+        ({"flow": 300, "count": 2}, {}, [(300, 0)]),
+        ({"speed": 0, "count": 0}, {}, [(0, 0)]),
+        ({"n": "1,200", "flow": 3}, {"count_field": "n"}, [(1200, 0)]),
+        ({"n": 1, "q": 900}, {"count_field": "n", "flow_field": "q", "flow_unit": "veh/h"}, [(900, RATE)]),
+        ({"lanes": [{"speed": 50, "count": 4}, {"speed": None, "count": 0}]}, {}, [(4, 0), (0, 0)]),
         ({"flow": 0, "occupancy": 80}, {}, [(0, WRONG)]),
-        ({"flow": 90, "occupancy": 0}, {}, [(90, 1)]),
-        ({"flow": 90, "occupancy": 0}, {"measure": "occupancy"}, [(0, WRONG)]),
-        ({"flow": 2, "occupancy": "0%"}, {"measure": "occupancy"}, [(0, 1)]),
-        ({"l": [{"q": 0}, {"q": 9}], "occupancy": 20}, {"flow_field": "l.*.q"}, [(0, 1), (9, 1)]),
+        ({"flow": 90, "occupancy": 0}, {}, [(90, 0)]),
+        ({"flow": 0, "occupancy": 80}, {"measure": "occupancy"}, [(80, WRONG)]),
+        ({"flow": 2, "occupancy": "0%"}, {"measure": "occupancy"}, [(0, 0)]),
+        ({"l": [{"q": 0}, {"q": 9}], "occupancy": 20}, {"flow_field": "l.*.q"}, [(0, 0), (9, 0)]),
         ({"flow": "many"}, {}, ["bad_flow"]),
         ({"speed": 50}, {}, ["missing_field"]),
-        ({"speed": 50}, {"measures": ALL}, [(-1, 1)]),
-        ({"flow": 0, "speed": None}, {"measures": ALL, "measure": "speed"}, [(-1, 1)]),
+        ({"speed": 50}, {"measures": ALL}, [(-1, 0)]),
+        ({"flow": 0, "speed": None}, {"measures": ALL, "measure": "speed"}, [(-1, 0)]),
         ({"sped": 50}, {"measures": ALL, "measure": "speed"}, ["missing_field"]),
-        ({"flow": 255}, {"measures": ALL, "missing_values": [255]}, [(255, 1)]),
-        ({"flow": 255}, {"missing_values": [255]}, [(-1, 1)]),
-        ({"flow": 5, "stream_tatsi": 1}, {"flow_unit": "veh/h"}, [(5, 1)]),
-        ({"lanes": [{"lane": 1, "count": 2.0, "speed": 9.0}], "stream_tatsi": 1}, {}, [(-1, 1)]),
+        ({"flow": 255}, {"measures": ALL, "missing_values": [255]}, [(255, 0)]),
+        ({"flow": 255}, {"missing_values": [255]}, [(-1, 0)]),
+        ({"flow": 5, "stream_tatsi": 1}, {"flow_unit": "veh/h"}, [(5, 0)]),
+        ({"lanes": [{"lane": 1, "count": 2.0, "speed": 9.0}], "stream_tatsi": 1}, {}, [(-1, 0)]),
     ],
 )
 def test_a_message_gives_the_measure_at_hand(message, rules, wanted):
@@ -82,7 +81,7 @@ def test_a_table_is_read_by_its_header(written, header, rows, flows, occupancies
     path = written(csv_of(header, *rows), "in.csv")
     for measure, wanted in (("flow", flows), ("occupancy", occupancies)):
         feed = read(path, measure)
-        assert feed.cells()[2].tolist() == [wanted] * 6 and not feed.summary.warnings
+        assert feed.cells()[2].tolist() == [wanted] * 6
 
 
 def test_the_wrong_measure_is_refused_with_the_flag_that_is_wanted(written, tmp_path):
@@ -95,7 +94,7 @@ def test_the_wrong_measure_is_refused_with_the_flag_that_is_wanted(written, tmp_
     with pytest.raises(InputError, match="array of flows"):
         read(tmp_path / "speeds.npz")
     np.savez(tmp_path / "both.npz", count=np.zeros((1, 1, 24)), **described)
-    assert read(tmp_path / "both.npz").speeds.tolist() == [0] * 24
+    assert read(tmp_path / "both.npz").values.tolist() == [0] * 24
 
 
 def varied(written, name, values):
@@ -103,14 +102,17 @@ def varied(written, name, values):
     return written("\n".join([f"sensor_id,timestamp,{name}", *rows]), "in.csv")
 
 
-def test_fractions_rates_and_a_wrong_interval_are_noticed(written):
+def test_what_may_be_fractions_rates_or_a_wrong_interval_stops_the_run(written):
     path = varied(written, "occupancy", np.arange(50) / 100)
-    feed = read(path, "occupancy")
-    assert feed.speeds.tolist() == pytest.approx(range(50)) and "fractions" in feed.summary.warnings[0]
-    assert read(path, "occupancy", input={"occupancy_unit": "percent"}).speeds.max() < 1
+    with pytest.raises(AmbiguousInputError, match="--occupancy-unit"):
+        read(path, "occupancy")
+    assert read(path, "occupancy", input={"occupancy_unit": "fraction"}).values.tolist() == pytest.approx(range(50))
+    assert read(path, "occupancy", input={"occupancy_unit": "percent"}).values.max() < 1
     path = varied(written, "flow", 12 * np.arange(50))
-    assert "--flow-unit veh/h" in read(path).summary.warnings[0]
-    assert "--interval" in read(path, input={"flow_unit": "vehicles", "interval": "30s"}).summary.warnings[0]
+    with pytest.raises(AmbiguousInputError, match="--flow-unit veh/h"):
+        read(path)
+    with pytest.raises(AmbiguousInputError, match="--interval"):
+        read(path, input={"flow_unit": "vehicles", "interval": "30s"})
 
 
 CLASSES = [flow(600), flow(120), flow(60), flow(780), speed(100), occupancy(8)]
@@ -130,6 +132,14 @@ def test_datex_flows_are_counted_once_and_never_guessed_at(written):
     assert (feed.ids.tolist(), feed.cells()[2].tolist()) == (["a", "plain"], [65, 10])
 
 
+def test_datex_speeds_of_classes_beside_their_total_stop_the_run(written):
+    cars, lorries, total = (flow(900), speed(100)), (flow(300), speed(80)), (flow(1200), speed(95))
+    with pytest.raises(InputError, match="--site-table"):
+        read(written(document(site("a", *cars, *lorries, *total, flow(1200), speed(40)))), "speed")
+    three_lanes = site("a", *cars, *lorries, flow(1200), speed(45))
+    assert read(written(document(three_lanes)), "speed").cells()[2].tolist() == [70]
+
+
 @pytest.mark.slow
 def test_the_dutch_feed_needs_its_site_table_for_flows():
     with pytest.raises(InputError, match="--site-table"):
@@ -142,19 +152,23 @@ def test_the_dutch_feed_needs_its_site_table_for_flows():
 def test_what_replay_sends_is_read_as_the_file_was(written, registry, name, measures, rows):
     path = written(csv_of("speed,flow,occupancy,lane", *rows), "in.csv")
     rules = {"measures": measures, "flow_unit": "veh/h", "occupancy_unit": "fraction", "format": name}
+    rules["same_time"] = "mean"
     settings = Settings(input=rules, registry={"url": registry.url}, files={"lane_column": "lane"})
     feeds = [read_feed([path], one) for one in each_measure(settings).values()]
-    convert, whole = in_format(settings, False), Feed.stacked(feeds)
-    sent = list(replay.messages(whole, np.zeros(2, int)))
-    assert (len(sent), sum(one.readings for one in sent)) == (6, len(whole))
+    convert = in_format(settings, False)
+    sent = list(replay.messages(feeds, {"a": 0, "b": 0}))
+    assert sum(one.readings for one in sent) == sum(map(len, feeds))
     records = [Record(0, at, 0, None, convert(one.value)) for at, one in enumerate(sent)]
     for feed in feeds:
         found, _ = Codecs(feed.settings).decode(records, rejections := [])
-        assert not rejections and rows_of(found.pick(found.speeds >= 0)) == rows_of(feed.readings(slice(None)))
+        assert not rejections and rows_of(found) == rows_of(feed.readings(slice(None)))
 
 
 def rows_of(readings):
-    columns = (getattr(readings, name).tolist() for name in list(Deliveries.TYPES)[:5])
+    readings = readings.pick(readings.values >= 0)
+    names = "ids", "times", "values", "lanes", "durations", "estimated"
+    columns = [getattr(readings, name).tolist() for name in names]
+    columns.append((readings.flags & (RATE | INCONSISTENT)).tolist())
     return sorted(zip(*columns, strict=True))
 
 

@@ -59,7 +59,8 @@ def test_a_list_of_ids_alone_and_one_in_a_workbook(written, tmp_path):
         ("a,91,0", "line 2: latitude must be a number from -90 to 90"),
         ("a,1,2\nb,north,2", "line 3: latitude must be a number"),
         ("a,1,", "line 2: it has a latitude or a longitude, but not both"),
-        ("a,1,inf", "line 2: longitude must be"),
+        ("a,1,181", "line 2: longitude must be"),
+        ("a,1,inf", "line 2: it has a latitude or a longitude, but not both"),
         ("a,1,2\n```", "line 3: '```' is no sensor_id"),
         (",1,2", "line 2: sensor_id must have"),
         ("a,1,2\na,1,2\na,1,3", "line 4: it says something else about 'a' than .* line 2"),
@@ -71,8 +72,8 @@ def test_a_mistake_in_the_list_is_refused_with_its_line(written, rows, problem):
         read_stations(written(f"sensor_id,latitude,longitude\n{rows}\n"), Settings(), [])
 
 
-def notices_of(path, heard="abc", before=None, **sections):
-    placed, before = read_notices(path, Settings(**sections), []), before or register()
+def notices_of(path, heard="abc", before=None, timezone="UTC"):
+    placed, before = read_notices(path, Settings(time={"timezone": timezone}), []), before or register()
     return with_notices(before, placed, unknown_in(before, placed, heard))
 
 
@@ -93,7 +94,7 @@ def notices_of(path, heard="abc", before=None, **sections):
         ("a,works,2024-04-15,,x", "line 2: only a rename has a new_id"),
         ("a,close,2024-04-15", "line 2: the action must be ignore, works, retire or rename, not 'close'"),
         ("a,works,soon", "line 2: from is not a time, 'soon'"),
-        ("a,works,01/02/2024", "line 2: .* give --date-order"),
+        ("a,works,01/02/2024", "line 2: .* needs --date-order"),
         ("a,works,1969-01-01", "line 2: from must lie between"),
         ("a,works,2024-04-15,,," + "x" * 501, "line 2: note has over 500 characters"),
     ],
@@ -115,8 +116,10 @@ def test_an_id_is_known_by_any_other_that_it_is_renamed_from_or_to(written):
 
 def test_times_without_an_offset_are_in_the_settings_zone(written):
     path = written(HEADER + "a,WORKS,15/04/2024 02:00,2024-04-15T03:00Z\nb,ignore,1713139200")
-    found = notices_of(path, time={"timezone": "Europe/Berlin"})
+    found = notices_of(path, timezone="Europe/Berlin")
     assert found == register(notice("a", "works", 0, 3), notice("b", "ignore", 0))
+    with pytest.raises(InputError, match=r"line 2: from has no offset.*--timezone"):
+        notices_of(path, timezone=None)
 
 
 def test_what_is_listed_can_be_loaded_again_and_stays_text_in_a_spreadsheet(tmp_path):

@@ -22,6 +22,8 @@ FROZEN = {
     "checkpoint-2": "070398e98acb9edc",
     "checkpoint-2-leapt": "d7ce0ef31350a2ea",
     "checkpoint-2-moved": "d597925570de5e4f",
+    "checkpoint-3": "3480df8aded2b7ae",
+    "imputer-3": "87179e58d8316252",
     "imputer-2": "9f3b50a60b822d12",
 }
 

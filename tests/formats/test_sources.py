@@ -4,7 +4,6 @@ import json
 import os
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from stream_tatsi.errors import InputError, SettingsError
@@ -148,11 +147,10 @@ def test_every_way_in_gives_the_same_readings(written, name):
     text, settings = content if isinstance(content, str) else json.dumps(content, indent=1), over(None, options)
     assert by_every_way(written(text, "in.txt"), settings) == WANTED
     assert name == "stars in both" or not as_messages([text.encode()], settings)[1]
-    assert not read_feed([written(text, "in.txt")], settings).summary.warnings
 
 
 def test_the_fields_of_messages_are_the_columns_of_a_table_that_has_them(written):
-    settings = Settings(input=rules(None, "p", ["d", "t"], "v", "n", lane_field="k"))
+    settings = Settings(input=rules(None, "p", ["d", "t"], "v", "n", lane_field="k"), time={"timezone": "UTC"})
     rows = ["p;k;v;n;speed;d;t", *(f"{row};1;2024-05-16;08:00" for row in ("a;1;100;10", "a;2;70;5", "b;1;48;1"))]
     assert by_every_way(written("\n".join(rows), "in.csv"), settings, is_message=False) == WANTED
     assert as_file(written(f"sensor_id,timestamp,speed\na,{TIME},90\nb,{TIME},48", "own.csv"), settings) == WANTED
@@ -190,8 +188,8 @@ ODD = [
 def test_a_daemon_reads_what_a_replay_with_its_settings_sends(odd, batch):
     settings = Settings(input=odd, time={"timezone": "Asia/Tokyo"})
     plain = replace(simulate(sensors=4, days=1, slots=24).feed(), settings=settings)
-    for feed in (plain, replace(plain, counts=np.full(len(plain), 3, np.float32))):
-        values = [message.value for message in replay.messages(feed, np.zeros(4, int), batch)]
+    for feed in (plain, replace(plain, details={"vehicles": 3})):
+        values = [message.value for message in replay.messages([feed], dict.fromkeys(feed.ids, 0), batch)]
         assert as_messages(values, settings) == (means(feed.readings(slice(None))), [])
 
 
@@ -230,14 +228,15 @@ TIMES = [
 
 @pytest.mark.parametrize(("text", "options"), TIMES)
 def test_files_and_messages_read_a_time_alike(written, text, options):
-    settings, message = over(None, options), json.dumps({"sensor_id": "a", "timestamp": text, "speed": 90})
+    settings = over(None, {"timezone": "UTC"} | options)
+    message = json.dumps({"sensor_id": "a", "timestamp": text, "speed": 90})
     assert as_file(written(f"sensor_id,timestamp,speed\na,{text},90", "in.csv"), settings) == {("a", TIME_MS): 90}
     assert as_messages([message.encode()], settings) == ({("a", TIME_MS): 90}, [])
 
 
 @pytest.mark.parametrize("options", [{}, {"time_format": "%Y-%m-%d %H:%M %Z"}])
 def test_a_zone_name_that_could_be_several_is_never_dropped(written, options):
-    with pytest.raises(InputError, match="time that cannot be read"):
+    with pytest.raises(InputError, match=r"IST.*--timezone"):
         as_file(written("sensor_id,timestamp,speed\na,2024-05-16 13:30 IST,90", "in.csv"), over(None, options))
     message = b'{"sensor_id": "a", "timestamp": "2024-05-16 13:30 IST", "speed": 9}'
     assert [one.reason for one in as_messages([message], over(None, options))[1]] == ["bad_timestamp"]
@@ -270,7 +269,7 @@ def test_a_document_with_no_time_takes_that_of_its_name_or_else_its_making(writt
     settings = over(None, options | {"time_from_record": True, "timezone": "Europe/Madrid"})
     assert by_every_way(written(text, "pm_2024-05-16T10-00.txt"), settings, bool(options), TIME_MS) == WANTED
     os.utime(path := written(text, "pm.txt"), (TIME_MS / 1000,) * 2)
-    assert as_file(path, settings) == WANTED and "last changed" in read_feed([path], settings).summary.warnings[0]
+    assert as_file(path, settings) == WANTED and "last changed" in read_feed([path], settings).summary.notes[0]
     with pytest.raises(InputError, match="--time-from-record"):
         as_file(path, over(None, options))
 

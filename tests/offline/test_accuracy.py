@@ -75,7 +75,7 @@ def test_the_unit_makes_next_to_no_difference():
     for seed in range(4):  # rounding alone moves one city's error by a percent or two
         table = SpeedTable.of(simulate(16, 5, 96, seed).feed(complete=True))
         hidden = table.hide("points", 1)
-        in_miles = replace(table.feed, speeds=table.feed.speeds / np.float32(KM_PER_MILE))
+        in_miles = replace(table.feed, values=table.feed.values / np.float32(KM_PER_MILE))
         miles = SpeedTable.of(replace(in_miles, settings=changed(in_miles.settings, input={"unit": "mph"})))
         errors += [error(each, each.without(hidden), hidden) for each in (table, miles)]
     assert KM_PER_MILE * errors[1] == pytest.approx(errors[0], rel=0.02)

@@ -14,7 +14,6 @@ import pytest
 from openapi_spec_validator import validate
 
 from stream_tatsi import impute
-from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.writer import readings_frame
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import Settings
@@ -43,7 +42,7 @@ def standing(rig, topic=None):
 
 def troubled(feed):
     """It ends at noon on its fourth day."""
-    feed.speeds[between(feed, STUCK, 50, 70)] = 33
+    feed.values[between(feed, STUCK, 50, 70)] = 33
     return feed.only((feed.times < ms(84)) & ~between(feed, SILENT, 80) & ~between(feed, ABSENT, 0))
 
 
@@ -57,7 +56,7 @@ def asked(rig, cli):
     daemon = rig.start().ready()
     with client_of(daemon) as client:
         assert client.get("latest").status_code == 503
-        rig.replay(whole := Feed.stacked(feeds), batch=50)
+        rig.replay(whole := feeds, batch=50)
         rig.finish(whole)
         for measure in ("flow", "speed"):
             until(lambda: client.get("latest", params={"measure": measure}).json().get("slot_end") == stamp(84 * HOUR))  # noqa: B023

@@ -148,7 +148,7 @@ def test_an_agencys_schema_goes_in_and_ours_comes_out_with_the_values_of_json(
     rig.configure(output={"include_observed": True})
     wanted, writers = undisturbed(feed, rig.settings), [serializer(name, registry_url, rig, n) for n in (0, 1)]
     end = feed.grid.start_of(feed.slots.stop) + 60_000
-    rows = [*zip(feed.ids[feed.sensors], feed.times.tolist(), feed.speeds.tolist(), strict=True), ("tick", end, None)]
+    rows = [*zip(feed.ids[feed.sensors], feed.times.tolist(), feed.values.tolist(), strict=True), ("tick", end, None)]
     values = [
         {"site": {"id": sensor}, "at": datetime.fromtimestamp(ms / 1000, UTC), "kmh": kmh} for sensor, ms, kmh in rows
     ]
@@ -195,7 +195,7 @@ def test_a_registry_that_is_down_makes_the_daemon_wait_and_say_so_and_loses_noth
         )
         wanted, half = undisturbed(feed, rig.settings), len(feed) // 2
         rig.replay(feed.only(slice(half)))
-        closing = replace(feed.only(slice(16)), speeds=feed.speeds[:16] * 0)
+        closing = replace(feed.only(slice(16)), values=feed.values[:16] * 0)
         rig.replay(feed.only(slice(half, None)), batch=5)
         rig.replay(replace(closing, times=closing.times * 0 + feed.grid.start_of(feed.slots.stop) + 60_000))
         registry.outage = "hang up"
@@ -365,7 +365,7 @@ def test_avro_behind_oauth_comes_out_exactly_once_through_three_kills(rig, broke
                 daemon = rig.start()
         last = feed.only(slice(16))
         rig.replay(
-            replace(last, speeds=last.speeds * 0, times=last.times * 0 + feed.grid.start_of(feed.slots.stop) + 60_000)
+            replace(last, values=last.values * 0, times=last.times * 0 + feed.grid.start_of(feed.slots.stop) + 60_000)
         )
         rig.expect(wanted, read=read)
     assert once_each(rig, read) and len(rig.records(rig.rejected)) == 4

@@ -7,7 +7,6 @@ from datetime import datetime
 
 import pytest
 
-from stream_tatsi.formats.files.feed import Feed
 from stream_tatsi.formats.files.reader import read_feed
 from stream_tatsi.offline.city import simulate
 from stream_tatsi.settings import Settings, each_measure
@@ -42,7 +41,7 @@ def expect(rig, feeds):
 @pytest.mark.slow
 def test_measures_are_added_to_a_running_installation_and_each_survives_a_kill(rig, cli):
     feeds = [CITY.feed(one) for one in with_measures(rig, ALL).values()]
-    whole, history = Feed.stacked(feeds), write_csv(feeds[0], rig.folder / "speeds.csv")
+    whole, history = feeds, write_csv(feeds[0], rig.folder / "speeds.csv")
     first, second = whole.times < whole.times[len(whole) // 3], whole.times < whole.times[2 * len(whole) // 3]
     daemon = rig.start(input={"measures": ["speed"]})
     rig.replay(whole.only(first))
@@ -76,7 +75,7 @@ def test_measures_are_added_to_a_running_installation_and_each_survives_a_kill(r
 def test_the_state_commands_cover_every_measure_or_the_one_that_is_named(rig, cli):
     feeds, config = [CITY.feed(one) for one in with_measures(rig, ALL[:2]).values()], rig.config()
     daemon = rig.start()
-    rig.replay(Feed.stacked(feeds))
+    rig.replay(feeds)
     rig.finish(feeds[0])
     expect(rig, feeds)
     assert daemon.stop() == 0

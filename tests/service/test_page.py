@@ -44,7 +44,7 @@ def daemon(rig, cli):
         forecast={"ahead": "1h"}, sensors={"screen_noise": False, "screen_spikes": False},
     )  # fmt: skip
     feed = replace(simulate(320, 3, 48).feed(complete=True), ids=np.array(IDS, object))
-    feed.speeds[between(feed, STUCK, 52)] = 33
+    feed.values[between(feed, STUCK, 52)] = 33
     with (rig.folder / "list.csv").open("w") as file:
         rows = [
             (one, f"Site {n}", f"Route {n // 8}", 8 - n % 8, 40 + n // 8 / 100, -74 + n % 8 / 100)

@@ -18,7 +18,7 @@ def watched(rig):
     """A daemon at noon on its second day, with one silent and one stuck sensor."""
     feed = simulate(sensors=56, days=2, slots=48).feed()
     feed.ids[0], hours = HOSTILE, (feed.times - feed.times[0]) / 3_600_000
-    feed.speeds[(feed.sensors == 1) & (hours > 24)] = 33
+    feed.values[(feed.sensors == 1) & (hours > 24)] = 33
     feed = feed.only((hours < 36) & ((feed.sensors > 0) | (hours < 28)))
     rig.replay(feed, batch=100)
     rig.finish(feed)

@@ -26,7 +26,7 @@ GIVEN = notice(ONE, "rename", 72, new_id=NEW), notice(OTHER, "works", 50, 70), n
 
 def send(world, start, until, feed=FEED, home=lambda sensor: int("road2" in sensor), seconds=15):
     part = feed.only((feed.times >= ms(start)) & (feed.times < ms(until)))
-    for sensor, time, speed in zip(part.ids[part.sensors], part.times.tolist(), part.speeds.tolist(), strict=True):
+    for sensor, time, speed in zip(part.ids[part.sensors], part.times.tolist(), part.values.tolist(), strict=True):
         world.send(home(sensor), sensor, time / 1000 - MONDAY, speed, TODAY, sound=False)
     world.run(seconds)
 
@@ -79,7 +79,7 @@ def test_works_that_nobody_announced_end_for_a_silent_sensor_with_the_others_aft
         first.process.kill()
         send(world, 75, 96, feed, seconds=60)
         assert_as_a_back_test(world, register(), feed=feed)
-        truth = whole.speeds[between(whole, zone[0], 86, 86.5)].item()
+        truth = whole.values[between(whole, zone[0], 86, 86.5)].item()
         assert published(world, 88)[zone[0], stamp(3600 * 86), 0]["speed"] > 0.8 * truth
 
 

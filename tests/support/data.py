@@ -26,7 +26,7 @@ def stamp(seconds):
 
 
 def write_csv(feed, path):
-    ids, times, speeds = feed.ids[feed.sensors], feed.times, feed.speeds
+    ids, times, speeds = feed.ids[feed.sensors], feed.times, feed.values
     stamps = np.datetime_as_string(times.astype("datetime64[ms]"), "s", "UTC")
     rows = (
         f"{sensor},{moment},{speed}\n" for sensor, moment, speed in zip(ids, stamps, speeds.astype(str), strict=True)

@@ -25,7 +25,7 @@ def between(feed, sensor, start, until=1e6):
 
 
 def scaled(feed, which, factor):
-    return replace(feed, speeds=np.where(which, feed.speeds * factor, feed.speeds).astype(np.float32))
+    return replace(feed, values=np.where(which, feed.values * factor, feed.values).astype(np.float32))
 
 
 def renamed(feed, old, new, start):

@@ -61,7 +61,8 @@ def tell(imputer, hours):
     values = []
     for hour in hours:
         sensors = range(2 if hour % 7 == 6 else 3)
-        imputer.observe(sensors, [MONDAY + 3600 * hour] * len(sensors), [speed(sensor, hour) for sensor in sensors])
+        speeds = [speed(sensor, hour) for sensor in sensors]
+        imputer.observe(list(map(str, sensors)), [MONDAY + 3600 * hour] * len(sensors), speeds)
         values += imputer.advance(MONDAY + 3600 * hour)
     return [value._asdict() | {"timestamp": value.timestamp.isoformat()} for value in values]
 

@@ -20,6 +20,7 @@ from stream_tatsi.formats.messages.encoder import output_values
 from stream_tatsi.formats.settings_file import load_settings
 from stream_tatsi.offline.live import run_through
 from stream_tatsi.service.publisher import publish
+from stream_tatsi.settings import each_measure
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "stream_tatsi"]
@@ -198,8 +199,11 @@ class Rig:
         for future in [self.producer.send(self.input, value, key or b"k", partition=partition) for value in values]:
             future.get(60)
 
-    def replay(self, feed, speed=None, batch=1):
-        return publish(replace(feed, settings=self.settings), speed, batch)
+    def replay(self, feeds, speed=None, batch=1):
+        """Send one feed, or a list with one for each measure."""
+        by_measure = each_measure(self.settings)
+        feeds = feeds if isinstance(feeds, list) else [feeds]
+        return publish([replace(one, settings=by_measure[one.settings.input.chosen]) for one in feeds], speed, batch)
 
     def finish(self, feed):
         """Close the feed's last slot, with a "no reading" on every partition."""

@@ -6,6 +6,8 @@ import threading
 from collections import defaultdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
+
 from stream_tatsi.formats.files.reader import read_feed
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.service.codecs import Codecs
@@ -18,8 +20,9 @@ from stream_tatsi.settings import Settings, changed
 def means(readings):
     """By sensor and time, weighted by vehicles."""
     sums = defaultdict(lambda: [0, 0])
+    counts = np.nan_to_num(readings.vehicles, nan=1)
     for sensor, time, speed, count in zip(
-        readings.ids, readings.times.tolist(), readings.speeds.tolist(), readings.counts.tolist(), strict=True
+        readings.ids, readings.times.tolist(), readings.values.tolist(), counts.tolist(), strict=True
     ):
         if speed > 0 and count:
             sums[sensor, time][0] += speed * count

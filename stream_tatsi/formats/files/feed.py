@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stream_tatsi.engine.merging import merger_for
-from stream_tatsi.engine.merging.coverage import snap_reach
 from stream_tatsi.engine.merging.merger import Closing
 from stream_tatsi.engine.readings import Filed, Readings
 from stream_tatsi.engine.register.effects import Effects
@@ -61,12 +60,13 @@ class Feed:
     def _span(self) -> tuple[int, int]:
         if self.settings.input.chosen == SPEED:
             return int(self.times[0]), int(self.times[-1])
-        opening = self.readings(slice(int(self.times.searchsorted(self.times[0] + self.grid.slot_ms))))
+        # A period that only reaches a little way into a slot does not add that slot.
+        slot_ms = self.grid.slot_ms
+        opening = self.readings(slice(int(self.times.searchsorted(self.times[0] + slot_ms))))
         ending = self.readings(slice(int(self.times.searchsorted(self.times[-1] - DAY_MS)), None))
-        first = opening.times + snap_reach(opening.durations.clip(0), self.grid.slot_ms)
-        durations = ending.durations.clip(0)
-        reach = snap_reach(durations, self.grid.slot_ms)
-        last = ending.times + np.maximum(durations - reach - 1, reach)
+        first = opening.times + opening.durations.clip(0, slot_ms) // 2
+        half = ending.durations.clip(0, slot_ms) // 2
+        last = ending.times + np.maximum(ending.durations - half - 1, half)
         return int(first.min()), int(last.max())
 
     def only(self, which: Array | slice) -> "Feed":

@@ -238,7 +238,7 @@ class Fields:
                 row = self._row(place, key, record_ms)
                 row[Role.VERDICT] = self._verdict(place, row)
             except UnicodeDecodeError:
-                row = {Role.VERDICT: Verdict.KEY_NOT_TEXT}
+                row = {Role.VERDICT: Verdict.KEY_NOT_TEXT, Role.ALLOWED_BLANK: AllowedBlank.NONE}
             rows.append(row)
         self._label_lanes(places, rows)
         return rows

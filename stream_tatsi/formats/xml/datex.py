@@ -21,6 +21,9 @@ _OWN_TIME, _CLASS = "measurementOrCalculationTime", "forVehiclesWithCharacterist
 _PARTS = *_SITES, "measurementTimeDefault", _OWN_TIME, _CLASS
 _APART = 1000  # added to the number of a lane that no flow goes with
 _BY_CHANCE = 0.2  # the most sites at which one lane happens to carry as much as the others together
+_MOST_CLASSES = 8  # One lane has no more classes of vehicle.
+_LEAST_TELLING_FLOW = 300  # Below this many vehicles an hour, two lanes often have the same flow and speed.
+_SPEED_ROUNDING = 0.5
 _MOST_VALUES = 2_000_000  # of elaborated data, which has to be held
 
 # Its number (NaN for an error), the vehicles behind it or NaN, and what it is: as far as the document or a table says.
@@ -135,20 +138,47 @@ def _hold_totals(flows: list[float]) -> bool:
     return False
 
 
+def _speeds_hold_totals(flows: list[float], speeds: list[float]) -> bool:
+    """Tell whether one has the vehicles of those just before or after it, and also their mean speed."""
+    moving = [(flow, speed) for flow, speed in zip(flows, speeds, strict=True) if flow > 0 and speed >= 0]
+    for ordered in (moving, moving[::-1]):
+        for at, (total_flow, total_speed) in enumerate(ordered):
+            flow = distance = 0.0
+            for class_flow, class_speed in ordered[at + 1 : at + 1 + _MOST_CLASSES]:
+                flow += class_flow
+                distance += class_flow * class_speed
+                if flow == total_flow >= _LEAST_TELLING_FLOW and abs(distance / flow - total_speed) <= _SPEED_ROUNDING:
+                    return True
+    return False
+
+
 class _Totals:
-    """Where nothing says what a site's flows are, classes of vehicle would be counted again in their total."""
+    """Where nothing says what a site's values are, classes of vehicle would be counted again in their total."""
 
     def __init__(self, has_table: bool) -> None:
-        self._has_table, self._could, self._do = has_table, 0, 0
+        self._has_table = has_table
+        self._could = 0  # The sites that could show totals beside classes, and those that do.
+        self._do = 0
 
     def may_add(self, values: list[Value]) -> bool:
-        flows = [value for value in values if value[2].measure == _FLOW]
-        if len(flows) < 3 or any(channel is not _PLAIN[_FLOW] for *_, channel in flows):
+        """Look at a site's flows, and tell whether they may be added up."""
+        rates = _undescribed(values, _FLOW)
+        if len(rates) < 3:
             return True
-        rates = [rate for rate, *_ in flows]
         self._could += sum(rate > 0 for rate in rates) > 2
         self._do += _hold_totals(rates)
         return not self._has_table
+
+    def may_average(self, values: list[Value]) -> bool:
+        """Look at a site's speeds, and tell whether each is of other vehicles."""
+        rates = _undescribed(values, _FLOW)
+        speeds = _undescribed(values, _SPEED)
+        if len(rates) != len(speeds) or sum(rate > 0 for rate in rates) < 3:
+            return True
+        hold_totals = _speeds_hold_totals(rates, speeds)
+        self._could += 1
+        self._do += hold_totals
+        return not (hold_totals and self._has_table)
 
     def check(self) -> None:
         if not self._has_table and self._do > _BY_CHANCE * self._could:
@@ -156,6 +186,12 @@ class _Totals:
                 f"has flows that are the sum of others at {self._do:,} of its sites, as totals beside classes of "
                 "vehicle are. So that no vehicle is counted twice, give its site table with --site-table"
             )
+
+
+def _undescribed(values: list[Value], kind: str) -> list[float]:
+    """Return the numbers of this kind, or none if something says which lane or class any of them is for."""
+    own = [value for value in values if value[2].measure == kind]
+    return [number for number, *_ in own] if all(channel is _PLAIN[kind] for *_, channel in own) else []
 
 
 class _Reader:
@@ -169,7 +205,7 @@ class _Reader:
 
     def item(self, site: str, time: str, values: list[Value]) -> dict[str, Any]:
         if self._measure == SPEED:
-            lanes = _lanes(values)
+            lanes = _lanes(values) if self.totals.may_average(values) else []
         elif self._measure == FLOW:
             lanes = [lane for lane in _volumes(values) if "flow_rate" in lane] * self.totals.may_add(values)
         else:

@@ -22,7 +22,8 @@ MAX_JSON = 256 * 2**20
 _MOST_OBJECTS = 10_000_000  # and arrays, in one JSON document
 NOT_JSON = "not valid JSON"
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # These are recognised. The wide ones need a byte-order mark.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # These are recognised, in this order.
+_WIDE_WITHOUT_MARK = ["utf_16_le", "utf_16_be"]  # Any bytes are valid in these, but a table in them has NULs.
 _BLOCK_BYTES = 2**20
 
 
@@ -39,8 +40,9 @@ def encoding_of(path: Path, settings: FileSettings, summary: Summary) -> str:
             pass
         if b"\0" not in block[:4]:
             block += file.readline(MAX_LINE)  # The block must not end within a character.
-    matches = charset_normalizer.from_bytes(block, cp_isolation=_ENCODINGS)
-    found = next((name for name in _ENCODINGS if any(name in one.could_be_from_charset for one in matches)), None)
+    possible = _ENCODINGS + (_WIDE_WITHOUT_MARK if b"\0" in block[:4] else [])
+    matches = charset_normalizer.from_bytes(block, cp_isolation=possible)
+    found = next((name for name in possible if any(name in one.could_be_from_charset for one in matches)), None)
     if found is None:
         raise InputError(f"{path} is not UTF-8 or Windows-1252. Name its encoding with --encoding, such as cp1251.")
     if found == "cp1252":

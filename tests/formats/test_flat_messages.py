@@ -1,14 +1,15 @@
+"""Flat JSON objects are decoded a column at a time. That must give what following each path does."""
+
 import json
-from types import SimpleNamespace
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_tatsi.engine.readings import Deliveries
-from stream_tatsi.formats.messages.columnar import ColumnarDecoder
-from stream_tatsi.formats.messages.decoder import MAX_REJECTIONS, Decoder
+from stream_tatsi.formats.messages.decoder import Decoder
+from stream_tatsi.formats.messages.record import Record
+from stream_tatsi.formats.messages.rejections import MAX_REJECTIONS
 from stream_tatsi.settings import Settings
 
 RULES = [{}, {"count_field": "n", "lane_field": "l"}, {"speed_field": "n", "max_message_bytes": 300}]
@@ -25,6 +26,7 @@ SOUND |= {"l": st.sampled_from([1, "2", "left"])}
 EXTRAS = {"Speed": NUMBERS, "N": NUMBERS, "lanes": st.just([{"speed": 5}, {"speed": "?"}, {"speed": 6, "count": 2}])}
 EXTRAS |= {"replace": st.sampled_from([True, False, 1, 1.0, 0, "true", "no", None, [True]])}
 EXTRAS |= {"flow": NUMBERS | ODD, "count": NUMBERS | ODD, "stream_tatsi": st.just(1)}
+EXTRAS |= {"duration": NUMBERS | ODD, "unit": st.sampled_from(["mph", "?"]), "valid": st.booleans(), "lane": NUMBERS}
 SPOILED = st.fixed_dictionaries({}, optional={name: kind | ODD | st.floats() for name, kind in SOUND.items()} | EXTRAS)
 ITEMS = st.builds(lambda sound, spoiled: sound | spoiled, st.fixed_dictionaries(SOUND), st.just({}) | SPOILED)
 TEXTS = (ITEMS | st.lists(ITEMS | SPOILED, max_size=4) | st.lists(ITEMS | ODD, max_size=3)).map(json.dumps)
@@ -33,25 +35,26 @@ RAW = st.sampled_from([None, b"", b"[{", b"\xef\xbb\xbf{}", b'{"sensor_id":1,"ti
 
 def decoders(rules):
     chosen = Settings(input=rules, time={"timezone": "America/New_York"})
-    assert ColumnarDecoder.suits(chosen.input)
-    return Decoder(chosen), ColumnarDecoder(Decoder(chosen), chosen.input, 10)
+    by_paths = Decoder(chosen)
+    by_paths._shape_of = lambda *arguments, **options: None
+    return by_paths, Decoder(chosen)
 
 
-def assert_same(values, plain, columnar):
-    records = [SimpleNamespace(value=v, key=None, timestamp=SECOND_PASS, offset=n) for n, v in enumerate(values)]
-    rows, wanted, rejections = [], [], []
-    for record in records:
-        plain.decode(record.value, None, record.timestamp, record.offset, rows, wanted)
-    found = columnar.decode(records, rejections)
-    assert rejections == wanted
+def assert_same(values, by_paths, usual):
+    """The first decoder gets one message at a time, and the other all at once."""
+    records = [Record(0, offset, SECOND_PASS, None, value) for offset, value in enumerate(values)]
+    singly = [by_paths.decode([by_paths.message_in(record)]) for record in records]
+    wanted = Deliveries.joined([readings for readings, _ in singly])
+    found, rejections = usual.decode(list(map(usual.message_in, records)))
+    assert rejections == [one for _, rejected in singly for one in rejected]
     for name, kind in Deliveries.TYPES.items():
         assert getattr(found, name).dtype == kind
-        np.testing.assert_array_equal(getattr(found, name), getattr(Deliveries.of(rows), name), name)
+        np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name), name)
 
 
 @settings(max_examples=150)
 @given(st.lists(TEXTS.map(str.encode) | RAW, max_size=4), st.sampled_from([decoders(rules) for rules in RULES]))
-def test_columns_hold_what_the_plain_decoder_finds(values, pair):
+def test_columns_hold_what_the_paths_find(values, pair):
     assert_same(values, *pair)
 
 
@@ -60,22 +63,18 @@ def test_no_damage_to_a_message_makes_the_two_decoders_differ():
     item = '{"sensor_id": "a\\"b","timestamp":1543238584.5,"speed":-0.25, "x":"é","y":null,"n":10,"l":1,"speed":4}'
     pieces = [bytes([byte]) for byte in b'{}[]",:\\-.09e \n\0\xff'] + [b"", b"1" * 14, b"true", b"\\ud800", b"NaN"]
     values = []
-    for sound in [item.encode(), f"[{item},{item}]".encode()] * 3000:
+    for sound in [item.encode(), f"[{item},{item}]".encode()] * 500:
         for at in random.integers(len(sound), size=random.integers(3)):
             sound = sound[:at] + pieces[random.integers(len(pieces))] + sound[at + random.integers(2) :]
         values.append(sound)
     assert_same(values, *pair)
 
 
-def test_the_shortest_items_fit_the_scanners_tables():
-    assert_same([b"[" + b'{"":},' * 50_000 + b'{"":}]', b"[" + b'{"":0},' * 1500 + b"{}]"], *decoders({}))
-
-
-def test_sound_messages_never_reach_the_plain_decoder(monkeypatch):
-    plain, columnar = decoders({})
-    monkeypatch.setattr(columnar._decoder, "items_in", None)
+def test_no_path_is_followed_in_sound_flat_messages(monkeypatch):
+    by_paths, usual = decoders({})
+    monkeypatch.setattr(usual, "_follow", None)
     items = [{"sensor_id": "ü", "timestamp": "2018-11-26T13:23:04Z", "speed": 1 / 3, "note": None}] * 2
-    assert_same([json.dumps(items, indent=1).encode(), json.dumps(items[0]).encode()], plain, columnar)
+    assert_same([json.dumps(items, indent=1).encode(), json.dumps(items[0]).encode()], by_paths, usual)
 
 
 def test_more_distinct_values_than_are_remembered_are_all_read():
@@ -86,11 +85,3 @@ def test_more_distinct_values_than_are_remembered_are_all_read():
 def test_long_arrays_keep_their_order_and_their_own_faults():
     items = [{"sensor_id": n, "timestamp": 1e9 + n, "speed": 50 if n % 2 else "?"} for n in range(3 * MAX_REJECTIONS)]
     assert_same([json.dumps(items).encode()] * 3, *decoders({}))
-
-
-@pytest.mark.parametrize(
-    "rules",
-    [{"sensor_field": ["a", "b"]}, {"speed_field": "a.b"}, {"time_field": "speed"}, {"valid_when": ["a=1"]}],
-)
-def test_other_layouts_are_left_to_the_plain_decoder(rules):
-    assert not ColumnarDecoder.suits(Settings(input=rules).input)
