@@ -79,11 +79,11 @@ def test_an_id_in_parts_comes_back_in_its_columns():
 
 def test_a_null_among_whole_number_ids_makes_no_second_sensor(theirs):
     theirs.loc[5, "station"] = None
-    assert set(impute(theirs, live=True)["sensor_id"]) == {str(400 + n) for n in range(16)}
+    assert set(impute(theirs, live=True)["sensor_id"]) == {400 + n for n in range(16)}
     imputer = Imputer()
     imputer.observe(pd.Series([401]), [MONDAY], [50])
     assert imputer.observe(pd.Series([401, None]), [MONDAY + 300] * 2, [50, 50]) == {"accepted": 1, "invalid": 1}
-    assert imputer.advance(MONDAY + 900).sensor_id.tolist() == ["401"]
+    assert imputer.advance(MONDAY + 900).sensor_id.tolist() == [401]
 
 
 @pytest.mark.parametrize("live", [True, False])
@@ -101,9 +101,8 @@ def test_a_road_that_is_jammed_all_afternoon_is_not_taken_for_counts_and_advice_
     )
     with warnings.catch_warnings(action="error"):
         impute(frame.with_columns(b=60 + noise), live=True)
-    with pytest.warns(UserWarning, match="with speed_column=.*give measure='flow'") as caught:
+    with pytest.raises(ValueError, match=r"of 'b' fall.*with speed_column=.*give measure='flow'"):
         impute(frame.with_columns(b=np.where(hours < 6, 5, 60) + noise), live=True)
-    assert "of 'b' fall" in str(caught[0].message) and caught[0].filename == __file__
     with pytest.raises(ValueError, match="speed_column") as error:
         impute(frame, speed_column="nothing")
     assert "--" not in str(error.value)

@@ -45,7 +45,7 @@ def test_a_wide_pandas_frame_comes_back_with_its_own_index_and_labels(long, zone
     assert (filled - wide).abs().stack().dropna().quantile(0.98) < 1e-3
 
 
-def test_options_are_the_flags_and_doubts_are_warnings():
+def test_options_are_the_flags_and_doubts_are_errors():
     frame = pl.DataFrame(
         {"t": [MONDAY] * 3, "a": ["x"] * 3, "b": [1] * 3, "v": [40, 60, 60], "n": [2, 1, 1], "k": [1, 2, 3]}
     )
@@ -53,7 +53,7 @@ def test_options_are_the_flags_and_doubts_are_warnings():
     filled = impute(frame, lane_column="k", count_column="n", timezone="Europe/Oslo", **options)
     assert filled.select("sensor_id", "speed").rows() == [("x/1", 50)]
     assert filled["timestamp"].dtype.time_zone == "Europe/Oslo"
-    with pytest.warns(UserWarning, match="give sensor_column='a' .* give lane_column='n'"):
+    with pytest.raises(ValueError, match=r"give sensor_column='a' .* give lane_column='n'"):
         impute(frame, **options)
     with pytest.raises(TypeError, match="did you mean 'timezone'"):
         impute(frame, time_zone="UTC")

@@ -4,7 +4,6 @@ import copy
 import pickle
 import subprocess
 import sys
-import warnings
 from datetime import datetime
 
 import numpy as np
@@ -83,13 +82,10 @@ def test_a_null_id_or_time_is_invalid_and_a_missing_speed_is_no_reading(columns)
     assert Imputer().observe(*columns) == {"accepted": 1, "invalid": 2, "no_reading": 1}
 
 
-def test_times_without_a_zone_that_are_taken_as_utc_get_a_warning():
-    imputer, times = Imputer(Settings(time={"timezone": "Asia/Tokyo"})), pl.Series([MOMENT])
-    with pytest.warns(UserWarning, match="taken as UTC, not as Asia/Tokyo"):
-        imputer.observe(["a"], times, [50])
-    with warnings.catch_warnings(action="error"):
-        imputer.observe(["a"], times.dt.replace_time_zone("UTC"), [50])
-        Imputer().observe(["a"], times, [50])
+def test_times_without_a_zone_are_in_the_feeds_zone():
+    imputer = Imputer(Settings(time={"timezone": "Asia/Tokyo"}, output={"include_observed": True}))
+    imputer.observe(["a"], pl.Series([datetime(2024, 4, 15, 9)]), [50])
+    assert [value.timestamp.timestamp() for value in imputer.advance(MONDAY + 300)] == [MONDAY]
 
 
 def test_an_imputer_made_with_a_daemons_settings_loads_without_its_registry(tmp_path):

@@ -119,7 +119,7 @@ def test_the_demo_fills_gaps_and_leaves_no_process_behind(tmp_path, feed, ending
     assert family and until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
     if ending != "killed":
         ours, last = map(
-            float, re.search(r"truth: ([\d.]+) km/h, where the last value gives (\d+\.\d+)", output).groups()
+            float, re.search(r"truth: ([\d.]+)(?: km/h)?, where the last value gives (\d+\.\d+)", output).groups()
         )
         assert demo.returncode == 0 and ours < last
         assert ("simulated" in output) == (ending == "simulated")
@@ -132,16 +132,19 @@ def test_the_summary_counts_every_reading_that_screening_replaced(cli, feed, tmp
     speeds[np.flatnonzero(feed.sensors == 2)[30:50]] = 44
     write_csv(replace(feed, values=speeds), tmp_path / "in.csv")
     said = cli("impute", "in.csv", "-o", "out.csv", *flags).stderr
-    stuck, spikes = map(int, re.search(r"(\d+) readings of stuck sensors, (\d+) spikes", said).groups())
+    found = re.search(r"(\d+) readings of stuck sensors(?:, (\d+) spikes)?", said)
+    stuck, spikes = map(int, found.groups(default=0))
     assert (
         stuck > 10 and stuck + spikes == len(feed) - (pl.read_csv(tmp_path / "out.csv")["source"] == "observed").sum()
     )
 
 
-def test_a_doubt_about_a_file_is_a_line_that_starts_with_warning_and_names_a_flag(cli, feed, tmp_path):
+def test_a_column_that_was_chosen_for_the_user_is_named_with_its_flag(cli, feed, tmp_path):
     path = write_csv(feed, tmp_path / "in.csv")
     path.write_text(path.read_text().replace("speed", "tempo", 1))
-    assert re.search(r"(?m)^Warning.* --speed-column tempo", cli("impute", path, "--live", "-o", "-").stderr)
+    assert re.search(
+        r"'tempo' was read as the speed.* --speed-column tempo", cli("impute", path, "--live", "-o", "-").stderr
+    )
 
 
 def test_health_gives_every_sensor_a_row_with_its_status_since_when_and_the_evidence(cli, feed, tmp_path):
@@ -155,7 +158,7 @@ def test_health_gives_every_sensor_a_row_with_its_status_since_when_and_the_evid
     rows = {list(feed.ids).index(row["sensor_id"]): row for row in table.iter_rows(named=True)}
     assert len(table) == len(rows) == 16 and (table["status"] == "ok").sum() >= 8
     assert [rows[n]["status"] for n in (1, 3, 4, 5, 6)] == ["stuck", "silent", "silent", "clock off", "clock off"]
-    assert "2024-04-17T02" < rows[1]["since"] < "2024-04-17T05" and rows[1]["evidence"].endswith("of 44 km/h")
+    assert "2024-04-17T02" < rows[1]["since"] < "2024-04-17T05" and rows[1]["evidence"].endswith("of 44")
     assert rows[2]["earlier"].startswith("stuck for 1") and "365 days ahead" in rows[5]["evidence"]
     spells = pl.read_csv(cli("health", "in.csv", "--spells").stdout.encode()).filter(status="stuck")
     assert spells["sensor_id"].to_list() == list(feed.ids[1:3]) and spells["until"].is_null().to_list() == [True, False]

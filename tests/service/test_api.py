@@ -56,8 +56,8 @@ def asked(rig, cli):
     daemon = rig.start().ready()
     with client_of(daemon) as client:
         assert client.get("latest").status_code == 503
-        rig.replay(whole := feeds, batch=50)
-        rig.finish(whole)
+        rig.replay(feeds, batch=50)
+        rig.finish(feeds[0])
         for measure in ("flow", "speed"):
             until(lambda: client.get("latest", params={"measure": measure}).json().get("slot_end") == stamp(84 * HOUR))  # noqa: B023
         yield client, daemon

@@ -148,7 +148,7 @@ def test_other_peoples_json_is_mapped_and_check_shows_how(rig, cli):
     assert "there is no sensor_id" in failed.stdout
     rig.configure(time={"timezone": "Europe/Berlin"})
     mapping = {"sensor_from_key": True, "speed_field": "data.v", "time_field": "at", "valid_when": ["ok=0"]}
-    assert "sensor '007' at 2024-04-15T06:00:00Z: 41.5 km/h" in cli("check", "-c", rig.config(input=mapping)).stdout
+    assert "sensor '007' at 2024-04-15T06:00:00Z: 41.5\n" in cli("check", "-c", rig.config(input=mapping)).stdout
 
 
 def test_check_says_what_slot_and_grace_the_feed_calls_for_and_whose_clock_is_off(rig, cli):

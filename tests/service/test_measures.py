@@ -4,6 +4,7 @@ import csv
 import json
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 
 import pytest
 
@@ -41,22 +42,25 @@ def expect(rig, feeds):
 @pytest.mark.slow
 def test_measures_are_added_to_a_running_installation_and_each_survives_a_kill(rig, cli):
     feeds = [CITY.feed(one) for one in with_measures(rig, ALL).values()]
-    whole, history = feeds, write_csv(feeds[0], rig.folder / "speeds.csv")
-    first, second = whole.times < whole.times[len(whole) // 3], whole.times < whole.times[2 * len(whole) // 3]
+    history, times = write_csv(feeds[0], rig.folder / "speeds.csv"), feeds[0].times
+    edges = [0, times[len(times) // 3], times[2 * len(times) // 3], times[-1] + 1]
+    first, second, third = (
+        [feed.only((feed.times >= start) & (feed.times < end)) for feed in feeds] for start, end in pairwise(edges)
+    )
     daemon = rig.start(input={"measures": ["speed"]})
-    rig.replay(whole.only(first))
-    until(lambda: daemon.metric("readings_total", outcome="accepted") == first.sum() / 3)
+    rig.replay(first)
+    until(lambda: daemon.metric("readings_total", outcome="accepted") == len(first[0]))
     assert daemon.stop() == 0 and "[speed]" not in daemon.log
 
     daemon = rig.start("--history", history).ready()
     daemon.says(r"\[speed\] Shard all: restored")
     daemon.says(r"\[flow\] Starting without history")
-    rig.replay(whole.only(second & ~first))
+    rig.replay(second)
     until(lambda: daemon.metric("estimates_total", measure="occupancy"))
     daemon.kill() if rig.broker.name == "apache" else daemon.stop()  # the embedded broker never drops a dead member
     daemon = rig.start()
-    rig.replay(whole.only(~second))
-    rig.finish(whole)
+    rig.replay(third)
+    rig.finish(feeds[0])
     expect(rig, feeds)
 
     status = json.loads(daemon.ready().get("api/status?measure=flow")[1])
@@ -99,12 +103,15 @@ def test_the_state_commands_cover_every_measure_or_the_one_that_is_named(rig, cl
     assert [readings[hour] for hour in range(23) if whole[hour]] == pytest.approx(truth[:23][whole[:23]], abs=0.5)
 
 
-def test_occupancies_in_fractions_are_noticed_by_the_daemon_and_by_check(rig, cli):
-    with_measures(rig, ["occupancy"])
+def test_occupancies_in_fractions_are_not_published_and_the_daemon_and_check_say_why(rig, cli):
+    settings = with_measures(rig, ["occupancy"])["occupancy"]
+    rig.configure(output={"include_observed": True})
     daemon = rig.start()
-    rig.send([reading(n % 20, 60 * (n // 20)) | {"occupancy": 0.07} for n in range(200)])
-    daemon.says("seem to be fractions")
-    assert "seem to be fractions" in cli("check", "-c", rig.config()).stdout
+    rig.send([reading(n % 20, 1800 * (n // 20)) | {"occupancy": 0.07} for n in range(200)])
+    daemon.says("set input.occupancy_unit")
+    assert until(lambda: daemon.get("readyz")[0] == 503) and not published(rig, settings)
+    checked = cli("check", "-c", rig.config(), code=2)
+    assert "input.occupancy_unit" in checked.stdout + checked.stderr
 
 
 @pytest.mark.slow

@@ -121,7 +121,7 @@ def test_a_document_that_has_not_changed_is_not_fetched_again_unless_it_was_brok
 @pytest.mark.parametrize(
     ("times", "headers"), [(1, {"Content_Encoding": "gzip"}), (1, {}), (2, {"Content_Encoding": "gzip"})]
 )
-@pytest.mark.parametrize("text", [minute(0), "sensor_id,timestamp,speed\na,2024-05-16 08:00,50\n"], ids=["XML", "CSV"])
+@pytest.mark.parametrize("text", [minute(0), "sensor_id,timestamp,speed\na,2024-05-16 08:00Z,50\n"], ids=["XML", "CSV"])
 def test_gzip_as_an_encoding_as_a_file_or_as_both(agency, text, times, headers):
     body = gzip.compress(text.encode())
     agency.serve(gzip.compress(body) if times == 2 else body, **headers)
@@ -144,7 +144,7 @@ FAULTS = {
     "nothing": ((200, {}, b""), "unreadable", "is empty"),
     "no rows": ((200, {}, b"[]"), "unreadable", "no rows"),
     "less than promised": (
-        (200, {"Content-Length": 999}, b"sensor_id,timestamp,speed\na,2024-05-16 08:00,5"),
+        (200, {"Content-Length": 999}, b"sensor_id,timestamp,speed\na,2024-05-16 08:00Z,5"),
         "cut_short",
         "cut short",
     ),
@@ -263,7 +263,7 @@ def test_a_folders_files_are_taken_once_in_order_and_a_bad_one_stops_nothing(wri
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("a.xml", minute(0, a=54)), ("a.csv", "id,time,speed\na,2024-05-16 08:00,54\n")],
+    [("a.xml", minute(0, a=54)), ("a.csv", "id,time,speed\na,2024-05-16 08:00Z,54\n")],
     ids=["XML", "CSV"],
 )
 def test_a_file_that_is_still_being_written_is_waited_for_in_silence(tmp_path, monkeypatch, name, text):
@@ -278,7 +278,7 @@ def test_a_file_that_is_still_being_written_is_waited_for_in_silence(tmp_path, m
 
 def test_a_last_row_with_no_line_end_is_taken_in_the_end_whatever_the_writers_clock_says(tmp_path, monkeypatch):
     monkeypatch.setattr(folders, "WHOLE_AFTER", 1.5)
-    (path := tmp_path / "a.csv").write_text("id,time,speed\na,2024-05-16 08:00,54")
+    (path := tmp_path / "a.csv").write_text("id,time,speed\na,2024-05-16 08:00Z,54")
     os.utime(path, (time.time() + 3600,) * 2)
     assert until((Watch(tmp_path)).once, 20) == [("a", "08:00", 54)]
 

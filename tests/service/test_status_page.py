@@ -40,7 +40,7 @@ def test_the_json_agrees_with_what_was_published_and_nothing_can_be_written(watc
     assert daemon.metric("status_sensors", status="stuck") == 1 and daemon.get("api/sensors?status=ill")[0] == 400
     (stuck,) = json.loads(daemon.get("api/sensors?status=stuck")[1])["sensors"]
     assert stuck["sensor_id"] == feed.ids[1] and "2024-04-16T00" < stuck["since"] < "2024-04-16T03"
-    assert stuck["evidence"].endswith("readings in a row of 33 km/h") and shard["faults"][0].items() <= stuck.items()
+    assert stuck["evidence"].endswith("readings in a row of 33") and shard["faults"][0].items() <= stuck.items()
     page = json.loads(daemon.get("api/heatmap")[1])
     assert (page["day"], page["total"], len(page["speeds"]), len(page["speeds"][0])) == ("2024-04-16", 56, 48, 48)
     assert page["imputed"][0][8:25] == [1] * 16 + [0] and page["speeds"][0][24] is None

@@ -12,6 +12,7 @@ from tests.support.data import MONDAY
 from tests.support.notices import notice, register
 
 _SENSORS, _CALM_SLOTS = 9, 3
+_SLOW_COUNTER = 0  # Among flows, this sensor sends one count for two slots.
 _HOUR, _DAY = 3600, 86_400
 
 
@@ -22,6 +23,8 @@ class History:
         self._real_pace = chance.random() < 0.3
         self._slot, self._slots = (60, 14) if self._real_pace else (1800, 40)
         self._pace = 1 if self._real_pace else 300
+        self._has_flows = seed % 7 == 2
+        flows = {"measure": "flow", "max_flow": 10**5} | ({} if seed % 14 == 9 else {"interval": f"{self._slot // 3}s"})
         self.world = World(
             seed,
             partitions=chance.choice([1, 2, 3, 3]),
@@ -36,7 +39,7 @@ class History:
             },
             time={"slot": f"{self._slot}s", "grace": f"{self._slot // 5}s", "idle_after": "4s"},
             sensors={"stuck_after": "0s", "screen_spikes": False},
-            input={"measure": "flow", "interval": f"{self._slot // 3}s", "max_flow": 10**5} if seed % 7 == 2 else {},
+            input=flows if self._has_flows else {},
             output={"include_observed": chance.random() < 0.3},
             forecast={"ahead": [f"{self._slot}s", f"{3 * self._slot}s"] * (seed % 3 == 0)},
             model={"refit_allowance": "1s"},
@@ -79,17 +82,26 @@ class History:
         return [text for well, text in answers if not well]
 
     def _plan_feed(self):
-        """Three readings a slot. Some slots have none, and some readings are late or come twice."""
-        random = self._random
+        """Three readings a slot. Some slots have none, and some readings are late, come twice or are contradicted."""
+        random, contradicted = self._random, Random(self._seed)
         for sensor in range(_SENSORS):
             for slot in range(self._slots + 2):
                 calm = not _CALM_SLOTS <= slot < self._slots
                 for part in range(3 * (calm or random.random() < 0.75)):
-                    seconds = (slot + (part + sensor / _SENSORS) / 3) * self._slot // 1
+                    sent = (slot + (part + sensor / _SENSORS) / 3) * self._slot // 1
+                    seconds = slot * self._slot + part * self._slot // 3 if self._has_flows else sent
                     speed = round(60 + 20 * math.sin(slot / 5 + sensor) + random.uniform(-9, 9), 1)
                     delay = 0 if calm or random.random() < 0.93 else random.uniform(0, 3 * self._slot)
-                    for extra in (0, random.uniform(0, self._slot))[: 1 + (random.random() < 0.03)]:
-                        self._after((seconds + delay + extra) / self._pace, self._deliver, sensor, seconds, speed)
+                    extras = (0, random.uniform(0, self._slot))[: 1 + (random.random() < 0.03)]
+                    speeds = [speed, speed + 30] if not calm and contradicted.random() < 0.02 else [speed]
+                    duration = None
+                    if self._has_flows and sensor == _SLOW_COUNTER:
+                        if part or slot % 2:
+                            continue
+                        duration = 2 * self._slot
+                    for extra, value in itertools.product(extras, speeds):
+                        after = (sent + delay + extra + (duration or 0)) / self._pace
+                        self._after(after, self._deliver, sensor, seconds, value, duration)
             # A cell is revised once for each slot that closes, so some must close after the last late reading.
             for seconds in range((self._slots + 2) * self._slot, (self._slots + 7) * self._slot, self._slot // 3):
                 self._after(seconds / self._pace, self._deliver, sensor, seconds, 60)
@@ -130,12 +142,12 @@ class History:
     def _after(self, seconds, action, *arguments):
         self.world.scheduler.after(seconds, lambda: action(*arguments))
 
-    def _deliver(self, sensor, seconds, speed):
+    def _deliver(self, sensor, seconds, speed, duration=None):
         now, whole = self.world.scheduler.now, self.world.settings.kafka.scope == "topic"
         partition = self._home(sensor, seconds)
         error, first, end = self._wrong_clocks.get(sensor, (0, 0, 0))
         if self._withheld.get(partition, 0) > now:
-            self._after(self._withheld[partition] - now, self._deliver, sensor, seconds, speed)
+            self._after(self._withheld[partition] - now, self._deliver, sensor, seconds, speed, duration)
         elif self._dead.get(partition, 0) <= now or (not whole and seconds >= self._slots * self._slot):
             error *= first <= seconds < end
             self.world.send(
@@ -145,6 +157,7 @@ class History:
                 speed,
                 seconds + 1 + error * (sensor % 2),
                 not error,
+                duration,
             )
 
     def _home(self, sensor, seconds):

@@ -17,11 +17,6 @@ def test_every_promise_is_kept_through_random_faults(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    reason="the readings behind a flow are kept for six hours, so a part that comes later cannot join them",
-    raises=AssertionError,
-    strict=True,
-)
 def test_the_last_part_of_a_flow_counts_though_its_new_partition_is_first_read_eight_hours_late():
     History(247).play()
 

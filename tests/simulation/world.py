@@ -159,16 +159,15 @@ class World(ExitStack):
         self.cluster.append(INPUT, partition, None, json.dumps(value).encode())
         self.promises.corrected(sensor, MONDAY + seconds, speed)
 
-    def send(self, partition, sensor, seconds, speed, stamped=None, sound=True):
+    def send(self, partition, sensor, seconds, speed, stamped=None, sound=True, duration=None):
         """`stamped` is the record's own time, when it is not the wall clock's."""
-        value = json.dumps(
-            {"sensor_id": sensor, "timestamp": MONDAY + seconds, self.settings.input.chosen: speed}
-        ).encode()
+        reading = {"sensor_id": sensor, "timestamp": MONDAY + seconds, self.settings.input.chosen: speed}
+        value = json.dumps(reading | ({"duration": duration} if duration else {})).encode()
         if self.in_xml:
             value = datex.document(datex.site(sensor, datex.speed(speed), time=MONDAY + seconds)).encode()
         self.cluster.append(INPUT, partition, None, value, stamped and int((MONDAY + stamped) * 1000))
         if sound:
-            self.promises.sent(sensor, MONDAY + seconds, speed)
+            self.promises.sent(sensor, MONDAY + seconds, speed, duration)
 
     def messages(self, topic=OUTPUT):
         return [json.loads(record.value) for record in self.cluster.archive.get(topic, [])]

@@ -1,7 +1,7 @@
 """What a consumer of the output topic may count on, whatever happened on the way."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import datetime
 
 import numpy as np
@@ -31,10 +31,20 @@ class Promises:
     def exempt(self, sensor):
         self._exempt.add(sensor)
 
-    def sent(self, sensor, seconds, speed):
+    def sent(self, sensor, seconds, speed, duration=None):
+        """A count with a `duration` is shared out among the thirds of its slots."""
+        thirds = round(3 * duration / self._slot) if duration else 1
+        for third in range(thirds):
+            start = seconds + third * self._slot / 3
+            self._readings[sensor, int(start // self._slot)].add((start, speed / thirds))
         slot = int(seconds // self._slot)
-        self._readings[sensor, slot].add((seconds, speed))
         self._firsts[sensor] = min(slot, self._firsts.get(sensor, slot))
+
+    def _usable(self, sensor, slot):
+        """Different values for one time cancel each other."""
+        readings = self._readings.get((sensor, slot), ())
+        values = Counter(seconds for seconds, _ in readings)
+        return {(seconds, speed) for seconds, speed in readings if values[seconds] == 1}
 
     def published(self, value):
         if value["sensor_id"] in self._exempt:
@@ -69,7 +79,7 @@ class Promises:
             self._contradictions.append(f"published twice: {value}")
 
     def _is_partial(self, sensor, slot):
-        return (sensor, slot) not in self._corrections and len(self._readings[sensor, slot]) < 3
+        return (sensor, slot) not in self._corrections and len(self._usable(sensor, slot)) < 3
 
     def broken(self, until, since=0, every_forecast=True):
         """For the slots between these times, in seconds since the epoch."""
@@ -78,7 +88,7 @@ class Promises:
             if sensor in self._exempt:
                 continue
             for slot in range(max(first, int(since // self._slot)), int(-(-until // self._slot))):
-                readings, values = self._readings.get((sensor, slot)), self._values.get((sensor, slot))
+                readings, values = self._usable(sensor, slot), self._values.get((sensor, slot))
                 where, last = f"{sensor} at slot {slot - first}", values and values[max(values)]
                 effects = {effect for who, effect, start, end in self._spans if who == sensor and start <= slot < end}
                 if (sensor, slot) in self._corrections:
