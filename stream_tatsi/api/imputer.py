@@ -136,6 +136,7 @@ class Imputer:
         are_corrections: bool,
     ) -> Readings:
         source = replace(self._source, names_counts=True)
+        reported.is_listed_lane = lanes is not None
         validated = validate(reported, source)
         validated.flags[:] |= CORRECTION if are_corrections else 0
 

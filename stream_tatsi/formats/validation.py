@@ -50,6 +50,7 @@ class Reported:
     measured: Array | None = None  # The share of each that was measured. It is 0 for a faulty one.
     is_ruled_out: Bools | None = None  # Whether the user wants it left out, as though it were not there.
     is_marked_missing: Bools | None = None  # Whether it has one of the source's words for no reading.
+    is_listed_lane: Bools | bool = False  # Whether its lane is known to exist, so that a blank means a broken one.
     flags: Array | None = None  # Any that the source gives itself.
 
 
@@ -92,7 +93,7 @@ def validate(reported: Reported, source: Source) -> Validated:
         reasons[NO_VEHICLES] = (vehicles <= 0) & (flags & STANDSTILL == 0)
     reasons[without_value(measure)] = np.isnan(values)
 
-    is_faulty = np.logical_or.reduce([values < 0, *faults.values()])
+    is_faulty = np.logical_or.reduce([values < 0, np.isnan(values) & reported.is_listed_lane, *faults.values()])
     flags[is_faulty if reported.is_ruled_out is None else is_faulty & ~reported.is_ruled_out] |= FAULTY
     has_no_value = np.logical_or.reduce(list(reasons.values()))
     values = np.where(has_no_value, NO_VALUE, values).clip(NO_VALUE, _HUGE)

@@ -24,6 +24,7 @@ FROZEN = {
     "checkpoint-2-moved": "d597925570de5e4f",
     "checkpoint-3": "3480df8aded2b7ae",
     "imputer-3": "87179e58d8316252",
+    "imputer-3-lanes": "118a28fedb8e0d09",
     "imputer-2": "9f3b50a60b822d12",
 }
 
@@ -71,6 +72,20 @@ def test_an_imputer_saved_in_every_format_carries_on(version):
     )
     assert now[0] == pytest.approx(then[0], abs=0.05) and len(now) > 3
     assert all(old["lower"] < new["speed"] < old["upper"] for old, new in zip(then, now, strict=True))
+
+
+@pytest.mark.parametrize(("measure", "usual", "with_late_lane"), [("flow", 300, 510), ("occupancy", 33.333, 56.667)])
+def test_lanes_and_waiting_counts_of_format_3_carry_on(measure, usual, with_late_lane):
+    """Lanes 0, 1 and 2 read 50, 30 and 20 in even slots. Slot 18 lacks lane 2, and two thirds of slot 20 wait."""
+    imputer = Imputer.load(HERE / "imputer-3-lanes" / f"{measure}.zip")
+    rows = [(n, lane, value) for n in range(62, 69) for lane, value in enumerate((50, 30, 20)) if lane or n < 66]
+    rows += [(n, 2, 90) for n in range(54, 57)]
+    steps, lanes, values = zip(*rows, strict=True)
+    imputer.observe(["a"] * len(rows), [MONDAY + 300 * n for n in steps], values, lanes=lanes)
+    found = imputer.advance(MONDAY + 900 * 23).to_polars().filter(sensor_id="a").sort("timestamp")
+    assert found[measure][:3].to_list() == pytest.approx([with_late_lane, usual, usual], abs=0.01)
+    assert found[measure][3] == pytest.approx(usual, rel=0.01)  # Lane 0 is out, and is still known to carry half.
+    assert found["observed"].to_list() == pytest.approx([1, 1, 1, 0.5], abs=0.01)
 
 
 def test_sensors_that_had_moved_in_format_2_stay_moved_and_leave_nothing_in_a_free_row():

@@ -161,6 +161,7 @@ class TableReader:
         measure = source.measure.name
         values = self._counts.read(chunk.values) if measure == FLOW else numbers_in(chunk.values)
         reported = Reported(values.values, is_marked_missing=self._are_marked_missing(chunk.values, values))
+        reported.is_listed_lane = bool(self._layout.lane)
         unreadable = {not_a_number(measure): values.is_text}
         if chunk.vehicles is not None:
             counts = self._counts.read(chunk.vehicles)

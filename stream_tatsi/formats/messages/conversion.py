@@ -102,6 +102,8 @@ class Form:
         raw_values = columns.get(Role.VALUE, absent)
         flags = np.zeros(len(absent), np.uint8)
         reported = Reported(numbers_of(raw_values, count_mark if source.measure.name == FLOW else None), flags=flags)
+        if Role.LANE in columns and source.measure.name != SPEED and self.fields.lists_lanes_in_use:
+            reported.is_listed_lane = np.array([value is not ABSENT for value in raw_values], np.bool_)
         if Role.VEHICLES in columns:
             reported.vehicles = numbers_of(columns[Role.VEHICLES], count_mark)
         if Role.OCCUPANCY in columns:
@@ -169,7 +171,8 @@ class Form:
             is_blank = value is ABSENT or value is None or value == ""
             if is_blank and (allowed == AllowedBlank.ANY or "" in source.missing_words):
                 continue
-            if value is None and allowed == AllowedBlank.NULL:
+            is_of_lane = measure != SPEED and Role.LANE in columns
+            if value is None and (allowed == AllowedBlank.NULL or is_of_lane):
                 continue
             wanted = "a finite number"
             if isinstance(value, str) and value.endswith("="):

@@ -140,6 +140,8 @@ class Fields:
         self._ways = {name: paths_of(name, rules, is_own) for name in NAMES}
         self._value_paths = [FLOW] if is_own and self.measure == FLOW else self._ways[self.measure]
         self._value_path = self._value_paths[0]
+        # An array of bare numbers may be padded with nulls, and a schema gives a null for every field that is absent.
+        self.lists_lanes_in_use = not has_schema and not self._value_path.endswith("*")
         self._id_paths = each(rules.sensor_field)
         self._time_paths = each(rules.time_field)
         self._partner_paths = self._named_partners()
