@@ -20,7 +20,7 @@ from tests.support.reference import generated
 from tests.support.rig import COMMAND, ROOT, until
 from tests.support.sources import by_every_way
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language, pages=PAGES):

@@ -1,14 +1,19 @@
-"""A program written against any release keeps working. At a release, add its new names to released-names.txt."""
+"""A program written against any release keeps working. At a release, add its new names to released-names.txt.
+
+No line is ever taken out of that list. A name may go only if the changelog names it.
+"""
 
 import json
 import pickle
+import re
 from pathlib import Path
 
-from stream_tatsi import Tatsi
+from stream_tatsi import Tatsi, __version__
 from tests.support import public
 from tests.support.rig import undisturbed
 
 RELEASED = Path(__file__).with_name("released-names.txt").read_text().splitlines()
+CHANGELOG = (Path(__file__).parents[1] / "CHANGELOG.md").read_text()
 ROUTES = ["", "page.js", "page.css", "metrics", "healthz", "readyz"]
 DAY = "day start step_seconds local_seconds shard"
 DOCUMENTS = {
@@ -25,7 +30,12 @@ SHARD = (
 
 def test_released_settings_flags_metrics_fields_and_python_names_are_all_still_there():
     assert len(RELEASED) > 300
-    assert sorted(set(RELEASED) - set(public.names())) == []
+    gone = set(RELEASED) - set(public.names())
+    assert sorted(name for name in gone if f"`{name}`" not in CHANGELOG) == []
+
+
+def test_the_changelog_begins_with_this_version():
+    assert re.search(r"(?m)^## (.*)", CHANGELOG)[1] == __version__
 
 
 def test_released_routes_answer_with_their_released_fields(rig, feed):

@@ -29,7 +29,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: poll
-          image: stream-tatsi:0.3.0
+          image: stream-tatsi:0.4.0
           args: [poll, --config, /etc/stream-tatsi/settings.toml]
           envFrom:
             - secretRef: {name: stream-tatsi, optional: true} # such as STREAM_TATSI_POLL__SOURCE, if it holds a key

@@ -67,7 +67,7 @@ spec:
             matchLabels: {app.kubernetes.io/name: stream-tatsi}
       containers:
         - name: stream-tatsi
-          image: stream-tatsi:0.3.0 # built from deploy/Dockerfile and pushed to your registry
+          image: stream-tatsi:0.4.0 # built from deploy/Dockerfile and pushed to your registry
           args: [run, --config, /etc/stream-tatsi/settings.toml]
           envFrom:
             - secretRef: {name: stream-tatsi, optional: true} # such as STREAM_TATSI_KAFKA__SASL_PASSWORD

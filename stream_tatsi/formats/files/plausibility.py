@@ -16,7 +16,7 @@ from stream_tatsi.engine.merging.occupancies import hourly_flows
 from stream_tatsi.engine.merging.parts import ROUNDING
 from stream_tatsi.engine.merging.spacing import lane_keys
 from stream_tatsi.engine.readings import FAULTY, RATE, Readings
-from stream_tatsi.engine.time.slots import DAY_MS, HOUR_MS, MILLISECOND
+from stream_tatsi.engine.time.slots import DAY_MS, HOUR_MS
 from stream_tatsi.errors import AmbiguousInputError
 from stream_tatsi.formats.files.columns.sample import listed
 from stream_tatsi.formats.files.feed import Feed
@@ -24,7 +24,6 @@ from stream_tatsi.formats.files.summary import UNREADABLE_TIME, too_high
 from stream_tatsi.formats.times import MINUTE_MS
 from stream_tatsi.numerics.arrays import Array
 from stream_tatsi.settings.measures import FLOW, SPEED
-from stream_tatsi.settings.types import show_duration
 
 _LOOKED_AT = 500_000  # Most checks look at this many readings.
 _FEW_SENSORS = 30  # Up to this many are looked at one by one.
@@ -42,7 +41,6 @@ FEWEST_TO_SHOW_RISE = 20  # Counts that hardly ever fall in this many steps are 
 MOST_FALLS_IN_TOTAL = 0.1
 LEAST_SHARE_OF_ONES = 0.1  # Where this many of the counts are 1, some must be 0.
 LEAST_SHARE_ABSENT = 0.05
-SHORTEST_STEPS = 0.05  # This share of the steps between readings shows how often they come.
 
 
 @dataclass
@@ -72,7 +70,6 @@ def check(feed: Feed, guesses: Guesses) -> None:
             check_for_rates(first.readings(slice(None)), guesses, feed.grid.slot_ms)
             _check_running_totals(first)
         if feed.settings.files.absent_rows is None:
-            _check_interval(first)
             _check_absent_rows(first)
 
 
@@ -208,21 +205,6 @@ def _check_running_totals(feed: Feed) -> None:
             feed,
             "The counts hardly ever fall, as those of a running total do not. Give each period's own count instead. "
             "If these are such counts, give --flow-unit vehicles.",
-        )
-
-
-def _check_interval(feed: Feed) -> None:
-    """Counts that are said to cover less time than they do would be scaled up."""
-    interval = feed.settings.input.interval
-    if not interval:
-        return
-    frame = pl.DataFrame({"lane": lane_keys(feed.sensors, feed.readings(slice(None)).lanes), "time": feed.times})
-    steps = frame.select(pl.col("time").diff().over("lane")).filter(pl.col("time") > 0)["time"].to_numpy()
-    if len(steps) >= FEW_ROWS and np.quantile(steps, SHORTEST_STEPS) > 1.5 * (interval / MILLISECOND):
-        _stop(
-            feed,
-            f"The counts are said to cover {show_duration(interval)} each, but they come much further apart. Correct "
-            "--interval. If they are samples, and the time between them was not counted, give --absent-rows missing.",
         )
 
 

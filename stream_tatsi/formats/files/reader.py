@@ -413,14 +413,12 @@ class FeedReader:
         interval = self.settings.input.interval
         if not interval or self.settings.files.interval is not None or (rows["durations"] >= 0).all():
             return
-        if step > max(2 * interval, timedelta(minutes=1)):
-            doubt = (
-                f"The sensors report every {show_duration(step)}, but input.interval is {show_duration(interval)}, so "
-                "most of the time counts as missing. Set files.interval to the period that these rows cover."
+        if step > max(2 * interval, timedelta(minutes=1)) and self.settings.files.absent_rows is None:
+            remedy = "Correct --interval" if self._adapt else "Set files.interval to the period that these rows cover"
+            raise AmbiguousInputError(
+                f"The sensors report every {show_duration(step)}, but each reading is said to cover "
+                f"{show_duration(interval)}. {remedy}. If they are samples, give --absent-rows missing."
             )
-            if not self._adapt:
-                raise AmbiguousInputError(doubt)
-            self._summary.note(doubt)
 
     def _read_minutes(self, rows: Rows, step_ms: int) -> None:
         """A duration is in seconds, unless that many minutes are just the time between readings."""
