@@ -4,9 +4,12 @@ Each function has a quick way for a column of one usual type, and goes value by 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import datetime, tzinfo
 from functools import lru_cache
+from itertools import count
+from operator import countOf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +29,10 @@ _FURTHEST_MS = 2**52  # A time beyond this is cut to fit. It is refused later al
 _TEXTS_REMEMBERED = 4096
 
 
+def _are_all(values: Sequence[Any], kind: type) -> bool:
+    return countOf(map(type, values), kind) == len(values)
+
+
 def _as_number(value: Any, read: Callable[[str], float]) -> float:
     if isinstance(value, dict):
         value = variable_scale(value)
@@ -36,7 +43,7 @@ def _as_number(value: Any, read: Callable[[str], float]) -> float:
 
 def numbers_of(values: Sequence[Any], decimal_mark: DecimalMark | None = None) -> Array:
     """Return NaN for whatever is not a finite number."""
-    if set(map(type, values)) == {float}:
+    if _are_all(values, float):
         numbers = np.fromiter(values, np.float64, len(values))
         return np.where(np.isinf(numbers), np.nan, numbers)
     read = lru_cache(maxsize=None)(lambda text: number_in(text, decimal_mark))
@@ -63,7 +70,7 @@ def text_of(value: Any) -> str:
 
 def by_text(values: Sequence[Any], function: Callable[[str], Any], kind: type) -> Array:
     """Apply a function to the text of each value, once for each different text."""
-    texts = values if set(map(type, values)) == {str} else list(map(text_of, values))
+    texts = values if _are_all(values, str) else list(map(text_of, values))
     results = {text: function(text) for text in set(texts)}
     return np.fromiter(map(results.__getitem__, texts), kind, len(texts))
 
@@ -84,7 +91,7 @@ class Ids:
         """Return None for what is neither text nor a whole number, or is empty or too long."""
         if len(self._known) > self._most_remembered:
             self._known.clear()
-        if not set(map(type, values)) <= {str, int}:
+        if not _are_all(values, str):
             values = [value if type(value) in (str, int) else "" for value in values]
         return np.fromiter(map(self._known.__getitem__, values), object, len(values))
 
@@ -132,15 +139,14 @@ class Times:
             local = values.astype("datetime64[ms]").astype(np.int64)
             return self._placed(local, np.full(len(local), UNKNOWN_DURATION), np.ones(len(local), np.bool_), made_at)
         values = values.tolist() if isinstance(values, np.ndarray) else values
-        types = set(map(type, values))
+        types = {str} if _are_all(values, str) else set(map(type, values))
         if types <= _NUMBER_TYPES and are_plain_epochs(numbers := numbers_of(values)):
             return self.of_utc(epochs_ms(numbers).astype(np.int64))
         if types != {str}:
             values = list(map(_comparable, values))
 
-        places = {value: place for place, value in enumerate(dict.fromkeys(values))}
-        codes = np.fromiter(map(places.__getitem__, values), np.intp, len(values))
-        found = list(map(self._read, places))
+        different, codes = _coded(values)
+        found = list(map(self._read, different))
         distinct = [one if isinstance(one, Written) else Written(0, 0) for one in found]
         unbounded = np.array([one.ms - (one.offset or 0) for one in distinct], np.float64)
         times = unbounded.clip(-_FURTHEST_MS, _FURTHEST_MS).astype(np.int64)
@@ -180,6 +186,13 @@ class Times:
         times[local] = np.where(is_second, passes.second, passes.first)
         skipped = dict.fromkeys(local[passes.are_skipped].tolist(), SKIPPED)
         return Moments(times, durations, np.zeros(len(times), np.bool_), skipped, set())
+
+
+def _coded(values: Sequence[Any]) -> tuple[list[Any], Ints]:
+    """Return the different values, and each value's place among them."""
+    places: defaultdict[Any, int] = defaultdict(count().__next__)
+    codes = np.fromiter(map(places.__getitem__, values), np.int64, len(values))
+    return list(places), codes
 
 
 def _comparable(value: Any) -> Any:

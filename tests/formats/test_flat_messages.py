@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from stream_tatsi.engine.readings import Deliveries
 from stream_tatsi.formats.messages.decoder import Decoder
+from stream_tatsi.formats.messages.flat import FlatObject
 from stream_tatsi.formats.messages.record import Record
 from stream_tatsi.formats.messages.rejections import MAX_REJECTIONS
 from stream_tatsi.settings import Settings
@@ -45,11 +46,13 @@ def assert_same(values, by_paths, usual):
     records = [Record(0, offset, SECOND_PASS, None, value) for offset, value in enumerate(values)]
     singly = [by_paths.decode([by_paths.message_in(record)]) for record in records]
     wanted = Deliveries.joined([readings for readings, _ in singly])
-    found, rejections = usual.decode(list(map(usual.message_in, records)))
-    assert rejections == [one for _, rejected in singly for one in rejected]
-    for name, kind in Deliveries.TYPES.items():
-        assert getattr(found, name).dtype == kind
-        np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name), name)
+    for earlier in ([], records[:1]):
+        usual.decode(list(map(usual.message_in, earlier)))  # It expects the next messages to be like these.
+        found, rejections = usual.decode(list(map(usual.message_in, records)))
+        assert rejections == [one for _, rejected in singly for one in rejected]
+        for name, kind in Deliveries.TYPES.items():
+            assert getattr(found, name).dtype == kind
+            np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name), name)
 
 
 @settings(max_examples=150)
@@ -75,6 +78,13 @@ def test_no_path_is_followed_in_sound_flat_messages(monkeypatch):
     monkeypatch.setattr(usual, "_follow", None)
     items = [{"sensor_id": "ü", "timestamp": "2018-11-26T13:23:04Z", "speed": 1 / 3, "note": None}] * 2
     assert_same([json.dumps(items, indent=1).encode(), json.dumps(items[0]).encode()], by_paths, usual)
+
+
+def test_messages_like_the_last_are_parsed_as_structs_in_whatever_order_their_keys_come():
+    by_paths, usual = decoders({})
+    items = [{"sensor_id": "a", "timestamp": 1e9, "speed": 5}, {"speed": "?", "timestamp": 1e9, "sensor_id": "b"}]
+    assert_same([json.dumps(items[:1]).encode(), json.dumps(items).encode()], by_paths, usual)
+    assert isinstance(usual.message_in(Record(0, 0, 0, None, json.dumps(items).encode())).items[1], FlatObject)
 
 
 def test_more_distinct_values_than_are_remembered_are_all_read():

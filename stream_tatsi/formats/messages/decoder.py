@@ -1,7 +1,8 @@
 """Messages and documents to readings. Whatever the bytes, the result is readings and faults, unless a registry fails.
 
 Each message is parsed once, into items. Items that are flat objects with the same keys are then read together, a column
-at a time. Any other item has its paths followed first, and its fields then go the same way.
+at a time, and the next messages are expected to be like them. Any other item has its paths followed first, and its
+fields then go the same way.
 """
 
 import json
@@ -19,6 +20,7 @@ from stream_tatsi.engine.readings import Deliveries, Readings
 from stream_tatsi.formats.conditions import Condition
 from stream_tatsi.formats.messages.conversion import Columns, Converted, Form
 from stream_tatsi.formats.messages.fields import MAX_LANES, OWN, SHARED_ROLES, Fields, Item, Role, Row, standard_label
+from stream_tatsi.formats.messages.flat import FlatParser, as_parsed, parser_for
 from stream_tatsi.formats.messages.framed.shapes import BadMessageError
 from stream_tatsi.formats.messages.framed.wire import Unframer, is_framed
 from stream_tatsi.formats.messages.items import Splitter, is_own
@@ -58,8 +60,14 @@ class _Shape(NamedTuple):
     allowed_blank: int
 
     def columns(self, objects: list[Any]) -> Columns:
-        columns: Columns = {role: list(map(itemgetter(key), objects)) for role, key in self.keys}
-        return columns | {Role.ALLOWED_BLANK: [self.allowed_blank] * len(objects)}
+        return self._completed({role: list(map(itemgetter(key), objects)) for role, key in self.keys}, len(objects))
+
+    def piece(self, columns: Columns, size: int) -> "_Piece":
+        """Make a piece of all the items that are being read."""
+        return _Piece(self.form, self._completed(columns, size), np.arange(size), np.full(size, -1))
+
+    def _completed(self, columns: Columns, size: int) -> Columns:
+        return columns | {Role.ALLOWED_BLANK: [self.allowed_blank] * size}
 
 
 @dataclass
@@ -96,6 +104,7 @@ class Decoder:
         self._finder = Finder()
         self._most_readings = max(rules.max_message_bytes // _BYTES_A_READING, _READINGS_ALWAYS_ALLOWED)
         self._shapes: dict[tuple[Any, ...], _Shape | None] = {}
+        self._expected: FlatParser | None = None  # This is for the form that the last messages all had.
         ids = Ids(rules.max_id_length, 2 * settings.sensors.max_count + 50_000)
 
         def form_of(own_rules: InputSettings, is_own: bool = False) -> Form:
@@ -111,6 +120,8 @@ class Decoder:
     def message_in(self, record: Record) -> Message:
         """Parse a record. A `RegistryError` says that this must be tried again later."""
         key = record.key
+        if (expected := self._as_expected(record)) is not None:
+            return expected
         try:
             items, several = self.splitter.in_message(record.value)
             if type(items) is not list:
@@ -123,6 +134,16 @@ class Decoder:
             return Message(record.value, key, record.timestamp, record.offset, [], False, error.args)
         return Message(record.value, key, record.timestamp, record.offset, items, several, None)
 
+    def _as_expected(self, record: Record) -> Message | None:
+        value = record.value
+        if self._expected is None or type(value) is not bytes or len(value) > self._rules.max_message_bytes:
+            return None
+        parsed = self._expected.parse(value)
+        items = parsed if isinstance(parsed, list) else [parsed]
+        if parsed is None or len(items) > self._most_readings:
+            return None
+        return Message(value, record.key, record.timestamp, record.offset, items, items is parsed, None)
+
     def decode(self, messages: Sequence[Message]) -> tuple[Deliveries, list[Rejection]]:
         """Return the messages' readings, and a dead letter for all that is wrong, both in order."""
         decoded = self.read(messages)
@@ -134,7 +155,12 @@ class Decoder:
         made_at = np.array([message.record_ms for message in messages], np.int64).clip(0, 2**52)
         offsets = np.array([message.offset for message in messages], np.int64)
         faults: list[Fault] = []
-        pieces = self._all_alike(items) or self._grouped(items, [messages[at] for at in owners.tolist()], faults)
+        if not (pieces := self._all_expected(messages, items)):
+            items = list(map(as_parsed, items))
+            pieces = self._all_alike(items)
+            is_plain_json = self._unframer is None and not self._rules.readings_field
+            self._expected = parser_for(items[0]) if pieces and is_plain_json else None
+            pieces = pieces or self._grouped(items, [messages[at] for at in owners.tolist()], faults)
         self._finder.forget()
 
         results = [piece.form.convert(piece.columns, made_at[owners[piece.items]]) for piece in pieces]
@@ -214,20 +240,30 @@ class Decoder:
         self._shapes[keys, in_lane] = shape
         return shape
 
+    def _all_expected(self, messages: Sequence[Message], items: list[Any]) -> list[_Piece] | None:
+        parser = self._expected
+        if parser is None or not items or (shape := self._shape_of(parser.keys)) is None:
+            return None
+        if any(type(message.items[0]) is not parser.kind for message in messages if message.items):
+            return None
+        return [shape.piece({role: parser.column(items, key) for role, key in shape.keys}, len(items))]
+
     def _all_alike(self, items: list[Any]) -> list[_Piece] | None:
         """Take the columns straight from items that are all flat objects with the same keys, as most are."""
-        if set(map(type, items)) != {dict} or len(set(map(len, items))) > 1:
+        if not items or type(items[0]) is not dict:
             return None
         keys = tuple(items[0])
         if (shape := self._shape_of(keys)) is None:
             return None
-        unused = set(keys).difference(key for _, key in shape.keys)
-        if not all(all(map(dict.__contains__, items, repeat(key))) for key in unused):
-            return None
         try:
-            return [_Piece(shape.form, shape.columns(items), np.arange(len(items)), np.full(len(items), -1))]
-        except KeyError:
+            columns = shape.columns(items)
+            unused = set(keys).difference(key for _, key in shape.keys)
+            have_all_keys = all(all(map(dict.__contains__, items, repeat(key))) for key in unused)
+        except (KeyError, TypeError):  # An item lacks a key, or is no object.
             return None
+        if not have_all_keys or sum(map(len, items)) > len(items) * len(keys):
+            return None
+        return [shape.piece(columns, len(items))]
 
     def _grouped(self, items: list[Any], messages: list[Message], faults: list[Fault]) -> list[_Piece]:
         """`messages` has each item's own."""

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from stream_tatsi.formats.json_text import parse_json
 from stream_tatsi.formats.messages.fields import Item
+from stream_tatsi.formats.messages.flat import FlatObject
 
 # Bad items get dead letters of their own up to this number, or until those come to this many times their message's
 # size. The rest share one.
@@ -22,7 +24,7 @@ class Message(NamedTuple):
     key: bytes | None
     record_ms: int
     offset: int
-    items: list[Any]  # Each is a parsed value, or an `Item` if it has objects around it.
+    items: list[Any]  # Each is a parsed value, a `FlatObject`, or an `Item` if it has objects around it.
     several: bool  # Whether they came as an array.
     problem: tuple[str, ...] | None  # The reason and the detail, if it is bad as a whole.
 
@@ -72,6 +74,9 @@ def _letters(message: Message, faults: list[Fault], first_item: int) -> list[Rej
     letters: list[Rejection] = []
     room = _MOST_TIMES_ITS_SIZE * len(message.value or b"") + _SPARE_BYTES
     unreported = 0
+    items = message.items
+    if message.several and isinstance(items[0], FlatObject):
+        items = parse_json(message.value or b"")  # A letter shows the keys in their own order.
     for number, own in groupby(faults, lambda fault: fault.item - first_item):
         by_reason: dict[str, list[Fault]] = {}
         for fault in own:
@@ -85,7 +90,7 @@ def _letters(message: Message, faults: list[Fault], first_item: int) -> list[Rej
             shown = message.value
             if message.several:
                 detail = f"item {number}: {detail}"
-                shown = _shown(message.items[number]) or message.value
+                shown = _shown(items[number]) or message.value
             room -= _BYTES_A_LETTER + len(shown or b"")
             letters.append(Rejection(reason, detail, message.offset, shown, readings, alike[0].row))
     if unreported:
