@@ -21,6 +21,8 @@ BLANKS = frozenset(
 
 _LONGEST = 64  # No number has more characters.
 _SPACES = "' \N{NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}\N{NARROW NO-BREAK SPACE}"
+# Chinese and Japanese keyboards may type these in place of the ASCII characters.
+_FROM_FULL_WIDTH = {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(
     rf"[+-]?[1-9][0-9]{{0,2}}(?P<mark>[.,{_SPACES}])[0-9]{{3}}(?:(?P=mark)[0-9]{{3}})*(?:(?!(?P=mark))[.,][0-9]+)?"
@@ -46,6 +48,7 @@ def number_in(text: str, decimal_mark: DecimalMark | None = None) -> float:
     text = text.strip().removesuffix("%").rstrip().replace("\N{MINUS SIGN}", "-")
     if len(text) > _LONGEST:
         return math.nan
+    text = text.translate(_FROM_FULL_WIDTH)
     if grouped := _GROUPED.fullmatch(text):
         is_two_way = _TWO_WAY.fullmatch(text.lstrip("+-"))
         if not is_two_way or decimal_mark == _OTHER[grouped["mark"]]:

@@ -101,6 +101,14 @@ def validate(reported: Reported, source: Source) -> Validated:
     return Validated(values.astype(np.float32), weights, _estimated(reported), flags, reasons)
 
 
+def may_hide_standstills(reported: Reported, source: Source) -> bool:
+    """Tell whether some speeds of zero are standstills if the occupancies beside them are fractions, as they may be."""
+    occupancies = reported.occupancies
+    if source.measure.name != SPEED or source.occupancy_unit or occupancies is None or (occupancies > 1).any():
+        return False
+    return bool(((reported.values == 0) & (100 * occupancies >= STANDSTILL_OCCUPANCY)).any())
+
+
 def _faults(reported: Reported, source: Source) -> dict[str, Bools]:
     faults = {}
     if reported.measured is not None:

@@ -88,6 +88,8 @@ def check_meaning(readings: Readings, settings: Settings) -> None:
     usable = readings.pick(judge(readings, settings.measure) == Outcome.ACCEPTED)
     if rules.chosen == OCCUPANCY and occupancies.unit_of_unstated(usable) in occupancies.NOT_PERCENT:
         raise AmbiguousInputError(UNCLEAR_UNIT)
+    if rules.chosen == FLOW:
+        plausibility.check_for_totals(usable)
     if rules.chosen == FLOW and rules.flow_unit is None:
         doubt = plausibility.sign_of_rates(usable, plausibility.Guesses(False), settings.time.slot // MILLISECOND)
         if doubt is not None:

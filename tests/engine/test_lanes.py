@@ -102,6 +102,13 @@ def test_an_error_code_is_no_count(live, lanes):
     assert filled["flow"].max() < 110 and (filled["source"] == "imputed").sum() == 1
 
 
+@pytest.mark.parametrize(("slot", "code"), [(0, 2046), (400, 255), (400, 999)])
+def test_an_error_code_is_no_count_when_it_comes_first_or_on_a_quiet_road(slot, code):
+    rows = rows_of(range(48 * HOUR), lanes={None: 15})
+    rows[slot] = ("a", MONDAY + SLOT * slot, code, None)
+    assert from_file(rows)["flow"].max() < 20
+
+
 def test_a_real_rise_in_traffic_is_believed():
     flows = np.concatenate([10 + np.arange(48 * HOUR) % 3, 400 + np.arange(24)])
     filled = from_file([("a", MONDAY + SLOT * slot, flow, 0) for slot, flow in enumerate(flows.tolist())], live=True)

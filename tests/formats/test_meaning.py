@@ -63,6 +63,28 @@ def test_hourly_flows_keep_their_rush_hours(written):
     assert filled(written, "sensor_id,timestamp,flow", rows, measure="flow")["flow"].to_list() == flows
 
 
+def test_full_width_digits_are_digits(written):
+    wide = "".join(chr(ord(character) + 0xFEE0) for character in "61.5")
+    rows = [("a", stamp(0), wide), ("a", stamp(300), 60)]
+    assert filled(written, "sensor_id,timestamp,speed", rows)["speed"].to_list() == [61.5, 60]
+
+
+def test_a_numbered_lane_that_is_the_sum_of_the_others_stops_the_run(written):
+    lanes = [(n, lane, flow) for n in range(9) for lane, flow in enumerate((50 + 2 * n, 30 + n, 20 + n))]
+    rows = [("a", stamp(300 * n), lane, flow) for n, lane, flow in lanes]
+    with pytest.raises(InputError, match="sum of the others"):
+        filled(written, "sensor_id,timestamp,lane,flow", rows, measure="flow")
+    result = filled(written, "sensor_id,timestamp,lane,flow", rows, measure="flow", valid_when=["lane!=0"])
+    assert result["flow"].to_list() == [50 + 2 * n for n in range(9)]
+
+
+def test_a_standstill_beside_what_may_be_fractions_stops_the_run(written):
+    rows = [("a", stamp(300 * n), 60 * (n > 0), 0.1 if n else 0.8) for n in range(9)]
+    with pytest.raises(InputError, match="--occupancy-unit"):
+        filled(written, "sensor_id,timestamp,speed,occupancy", rows)
+    assert filled(written, "sensor_id,timestamp,speed,occupancy", rows, occupancy_unit="fraction")["speed"][0] == 0
+
+
 def test_a_typed_column_is_not_read_as_text():
     frame = pl.DataFrame({"sensor_id": "a", "timestamp": MONDAY + 300 * np.arange(4), "flow": [2.125, 1.375] * 2})
     assert impute(frame, measure="flow", live=True)["flow"].to_list() == [2.125, 1.375] * 2
@@ -110,7 +132,9 @@ def test_a_unit_is_known_only_if_something_states_it(written, name, unit):
     assert feed.settings.measure.stated_unit == unit and feed.values.tolist() == [50] * 3
 
 
-@pytest.mark.parametrize(("name", "speed"), [("speed_mph", 80.467), ("speed_kmh", 50), ("speed", 50)])
+@pytest.mark.parametrize(
+    ("name", "speed"), [("speed_mph", 80.467), ("speed_kmh", 50), ("speed (ft/s)", 54.864), ("speed", 50)]
+)
 def test_a_stated_unit_is_converted_from_a_file_and_on_the_way_to_a_daemon(written, name, speed):
     path, in_kmh = speeds_in(written, name), Settings(input={"unit": "km/h"})
     assert read_feed([path], in_kmh).values.tolist() == [pytest.approx(speed, abs=0.001)] * 3

@@ -28,7 +28,8 @@ LANE_CAPACITY = 3000.0  # No lane carries more vehicles an hour. A station, or a
 EXCESS_OF_LANE = 2.0
 EXCESS_OF_STATION = 3.0
 EXCESS_ON_FIRST_DAY = 10.0  # Until a day has passed, the highest count so far may be that of the night.
-LANES_WITHOUT_A_PAST = 6  # A lane's first count may be that of so many full lanes, since it may be a class of vehicle.
+LOWEST_ERROR_CODE = 254  # A count that looks like an error code need not be above that capacity.
+LANES_WITHOUT_A_PAST = 6  # A first count may be that of so many full lanes.
 VALUES_THAT_SHOW_TRAFFIC = 3  # An error code does not vary, so this many different counts in a row are believed.
 HIGHEST_HALVES_AFTER_MS = 28 * DAY_MS
 
@@ -107,15 +108,23 @@ def _begin(lane: Record, number: int, time: int) -> None:
 
 
 @inner
-def _limit(lane: Record, time: int, rules: SlotRules) -> float:
+def _is_usual_code(value: float) -> bool:
+    """Detectors signal errors with the highest numbers that their registers hold, such as 255, 2046 and 9999."""
+    number = int(value)
+    is_binary = number & (number + 1) == 0 or (number + 1) & (number + 2) == 0
+    is_decimal = number == 999 or number == 9999 or number == 99_999
+    return bool(number == value and number >= LOWEST_ERROR_CODE and (is_binary or is_decimal))
+
+
+@inner
+def _limit(lane: Record, time: int, value: float) -> float:
     """Return the most vehicles an hour that are believed of this lane without further evidence."""
-    is_station = lane.label == WHOLE_STATION + 1
     if lane.sound_until == lane.first:
-        return rules.highest_rate if is_station else LANES_WITHOUT_A_PAST * LANE_CAPACITY
-    excess = EXCESS_OF_STATION if is_station else EXCESS_OF_LANE
+        return LANES_WITHOUT_A_PAST * LANE_CAPACITY
+    excess = EXCESS_OF_STATION if lane.label == WHOLE_STATION + 1 else EXCESS_OF_LANE
     if time - lane.first < DAY_MS:
         excess = EXCESS_ON_FIRST_DAY
-    return float(max(LANE_CAPACITY, excess * lane.highest))
+    return float(max(0.0 if _is_usual_code(value) else LANE_CAPACITY, excess * lane.highest))
 
 
 @inner
@@ -126,7 +135,7 @@ def _is_excessive(lane: Record, heard: Heard, at: int, rules: SlotRules) -> bool
     rate = (count - SPARE_VEHICLES) / hours
     if rate > rules.highest_rate:
         return True
-    if rate > _limit(lane, heard.times[at], rules):
+    if rate > _limit(lane, heard.times[at], heard.values[at]):
         lane.doubts += heard.values[at] != lane.doubted
         lane.doubted = heard.values[at]
         if lane.doubts < VALUES_THAT_SHOW_TRAFFIC:

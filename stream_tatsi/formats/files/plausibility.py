@@ -15,7 +15,7 @@ import polars as pl
 from stream_tatsi.engine.merging.occupancies import hourly_flows
 from stream_tatsi.engine.merging.parts import ROUNDING
 from stream_tatsi.engine.merging.spacing import lane_keys
-from stream_tatsi.engine.readings import FAULTY, RATE, Readings
+from stream_tatsi.engine.readings import FAULTY, RATE, WHOLE_STATION, Readings
 from stream_tatsi.engine.time.slots import DAY_MS, HOUR_MS
 from stream_tatsi.errors import AmbiguousInputError
 from stream_tatsi.formats.files.columns.sample import listed
@@ -39,6 +39,9 @@ BUSIEST_STATION = 15_000.0  # Hardly any station carries more vehicles an hour.
 FEWEST_TO_SHOW_MULTIPLES = 8
 FEWEST_TO_SHOW_RISE = 20  # Counts that hardly ever fall in this many steps are a running total.
 MOST_FALLS_IN_TOTAL = 0.1
+FEWEST_LANES_WITH_TOTAL = 3  # Of two lanes, one may well equal the other.
+FEWEST_TO_SHOW_TOTALS = 5  # A lane is a total if it has this many counts, and this share of them are the others' sum.
+LEAST_SHARE_OF_TOTALS = 0.8
 LEAST_SHARE_OF_ONES = 0.1  # Where this many of the counts are 1, some must be 0.
 LEAST_SHARE_ABSENT = 0.05
 
@@ -66,6 +69,7 @@ def check(feed: Feed, guesses: Guesses) -> None:
         _check_speeds(feed.only(slice(None, None, len(feed) // _LOOKED_AT + 1)), guesses)
     elif rules.chosen == FLOW:
         first = feed.only(slice(_LOOKED_AT))
+        check_for_totals(first.readings(slice(None)))
         if rules.flow_unit is None:
             check_for_rates(first.readings(slice(None)), guesses, feed.grid.slot_ms)
             _check_running_totals(first)
@@ -191,6 +195,24 @@ def sign_of_rates(readings: Readings, guesses: Guesses, slot_ms: int) -> str | N
     if guesses.rate_name and len(counts):
         return f"Flows called {guesses.rate_name!r} are mostly vehicles an hour"
     return None
+
+
+def check_for_totals(readings: Readings) -> None:
+    """Stop if what passes for a lane is the sum of its sensor's other lanes."""
+    lanes = readings.pick((readings.lanes != WHOLE_STATION) & (readings.values > 0))
+    frame = pl.DataFrame({"time": lanes.times, "lane": lanes.lanes, "flow": lanes.values}).with_columns(
+        sensor=pl.Series(lanes.ids.tolist(), dtype=pl.String)
+    )
+    moment = "sensor", "time"
+    frame = frame.unique([*moment, "lane"]).filter(pl.len().over(moment) >= FEWEST_LANES_WITH_TOTAL)
+    frame = frame.with_columns(is_total=2 * pl.col("flow") == pl.col("flow").sum().over(moment))
+    by_lane = frame.group_by("sensor", "lane").agg(pl.col("is_total").mean(), pl.len()).sort("sensor", "lane")
+    totals = by_lane.filter(pl.col("len") >= FEWEST_TO_SHOW_TOTALS, pl.col("is_total") >= LEAST_SHARE_OF_TOTALS)
+    if len(totals):
+        raise AmbiguousInputError(
+            f"One lane of {totals['sensor'][0]!r} is the sum of the others, so its vehicles would count twice. Call "
+            "that lane 'total', or leave it out with --valid-when, such as --valid-when 'lane!=0'."
+        )
 
 
 def _check_running_totals(feed: Feed) -> None:

@@ -1,6 +1,5 @@
 """The reader for tables: a table's chunks, by its layout, to readings."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
@@ -9,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from stream_tatsi.engine.merging.occupancies import UNIT_DOUBT
 from stream_tatsi.engine.readings import FAULTY, LONGEST_DURATION, UNKNOWN_DURATION, WHOLE_STATION, lane_number
 from stream_tatsi.engine.time.slots import DAY_MS, HOUR_MS
+from stream_tatsi.errors import AmbiguousInputError
 from stream_tatsi.formats import names, quality, zones
 from stream_tatsi.formats.files.cells import CountReader, Numbers, numbers_in
 from stream_tatsi.formats.files.columns.layout import Layout
@@ -22,10 +23,10 @@ from stream_tatsi.formats.files.summary import UNREADABLE_TIME, not_a_number
 from stream_tatsi.formats.files.table import Table, as_text, mapped
 from stream_tatsi.formats.source import Source
 from stream_tatsi.formats.times import MINUTE_MS, duration_ms
-from stream_tatsi.formats.validation import Reported, validate
+from stream_tatsi.formats.validation import Reported, may_hide_standstills, validate
 from stream_tatsi.numerics.arrays import Array, Bools
 from stream_tatsi.settings.measures import FLOW, OCCUPANCY, SPEED
-from stream_tatsi.settings.units import KMH_IN, speed_unit_in
+from stream_tatsi.settings.units import kmh_in
 
 _COUNT_IS_TEXT = "with a count that is not a number"
 
@@ -171,8 +172,10 @@ class TableReader:
                 unreadable[_COUNT_IS_TEXT] = counts.is_text if is_marked is None else counts.is_text & ~is_marked
         if chunk.occupancies is not None:
             reported.occupancies = numbers_in(chunk.occupancies).values
+            if may_hide_standstills(reported, source):
+                raise AmbiguousInputError(UNIT_DOUBT)
         if (unit := self._layout.details.unit) is not None:
-            reported.kmh_in_unit = self._by_text(chunk, unit, _kmh_in, pl.Float64)
+            reported.kmh_in_unit = self._by_text(chunk, unit, kmh_in, pl.Float64)
         self._add_marks(chunk, reported, values.is_text)
         return reported, unreadable
 
@@ -255,10 +258,6 @@ def _joined(parts: list[pl.Series]) -> pl.Series:
     if len(texts) == 1:
         return texts[0]
     return reduce(lambda left, right: left + "/" + right, texts).str.replace(r"^/+$", "")
-
-
-def _kmh_in(text: str) -> float:
-    return KMH_IN.get(speed_unit_in(text) or "", math.nan)
 
 
 def _duration_in(column: str, text: str) -> float:

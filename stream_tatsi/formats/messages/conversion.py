@@ -1,6 +1,5 @@
 """The fields of many readings, as they were parsed, to `Readings`. This works on a column at a time."""
 
-import math
 from collections.abc import Callable, Sequence
 from datetime import timedelta, timezone, tzinfo
 from functools import partial
@@ -21,7 +20,7 @@ from stream_tatsi.formats.values import Ids, Moments, Times, by_text, durations_
 from stream_tatsi.numerics.arrays import Array, Bools, Ints
 from stream_tatsi.settings import Settings
 from stream_tatsi.settings.measures import FLOW, SPEED
-from stream_tatsi.settings.units import KMH_IN, speed_unit_in
+from stream_tatsi.settings.units import KMH_IN, kmh_in
 
 NEEDS_ZONE = "the time has no offset from UTC, so the feed needs time.timezone"
 
@@ -152,7 +151,7 @@ class Form:
             return set()
         units = {self._source.speed_unit or ""}
         if Role.UNIT in columns:
-            reported.kmh_in_unit = by_text(columns[Role.UNIT], _kmh_in, np.float64)
+            reported.kmh_in_unit = by_text(columns[Role.UNIT], kmh_in, np.float64)
             stated = {unit for unit, kmh in KMH_IN.items() if (reported.kmh_in_unit == kmh).any()}
             units = stated | units if np.isnan(reported.kmh_in_unit).any() else stated
         return units
@@ -231,7 +230,3 @@ def _codes(column: Sequence[Any] | None, size: int) -> Array:
 
 def _present(column: Sequence[Any]) -> list[Any]:
     return [None if value is ABSENT else value for value in column]
-
-
-def _kmh_in(text: str) -> float:
-    return KMH_IN.get(speed_unit_in(text) or "", math.nan)
