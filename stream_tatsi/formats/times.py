@@ -50,7 +50,7 @@ _YEAR_LAST = re.compile(r"(.*[a-z] +[0-9]{1,2}) +([0-9]{1,2}:[0-9:.]+(?: ?[+-][0
 _HAS_CLOCK = r".*[0-9]:[0-9]{2}"
 _INTERVALS = (
     re.compile(rf"[\[(]({_HAS_CLOCK}[^,]*),\s*({_HAS_CLOCK}.*)[)\]]"),
-    re.compile(rf"({_HAS_CLOCK}[^/]*?)(?:/(?=[0-9P])|\s*\N{{EN DASH}}\s*|\s+(?:-|to)\s+)(P.*|{_HAS_CLOCK}.*)", re.I),
+    re.compile(rf"({_HAS_CLOCK}[^/]*?)(?:/(?=P?T?[0-9])|\s*\N{{EN DASH}}\s*|\s+(?:-|to)\s+)(P.*|{_HAS_CLOCK}.*)", re.I),
     re.compile(r"(.*[ T][0-9]{1,2}:[0-9]{2}:[0-9]{2})-([0-9]{1,2}:[0-9]{2}:[0-9]{2})"),
 )
 _DASHED = re.compile(r"(.* ([0-9]{1,2}:[0-9]{2}))-([0-9]{1,2}:[0-9]{2})")  # An interval, or a time and an offset.

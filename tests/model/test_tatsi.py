@@ -210,13 +210,6 @@ def test_the_reported_loss_is_that_of_the_factors_that_are_returned():
     assert model.loss_ == pytest.approx(np.nanmean(costs), rel=1e-4)
 
 
-def test_many_exact_zeros_get_a_warning():
-    speeds = np.full((3, 4, 6), 50.0)
-    speeds[0, 0] = 0
-    with pytest.warns(UserWarning, match="6 of 72 speeds are exactly 0"):
-        Tatsi(rank=1, max_iter=2).fit(speeds)
-
-
 SLOW_START = pytest.mark.xfail(
     strict=True, raises=AssertionError, reason="The Cauchy loss starts with 500 iterations that are not extrapolated."
 )

@@ -94,7 +94,7 @@ def test_forecasts_beat_the_simple_methods_and_are_scored_apart_where_jams_turn(
 
 
 @pytest.mark.slow
-def test_the_report_has_every_warning_and_reads_on_a_phone_and_on_paper_in_a_browser(cli, feed, tmp_path, tab):
+def test_the_report_has_all_that_was_left_out_and_reads_on_a_phone_and_on_paper_in_a_browser(cli, feed, tmp_path, tab):
     (tmp_path / "in").mkdir()
     for day in range(5):
         write_csv(feed.only(np.arange(len(feed)) % 5 == day), tmp_path / "in" / f"part-{day}.csv")
@@ -104,7 +104,7 @@ def test_the_report_has_every_warning_and_reads_on_a_phone_and_on_paper_in_a_bro
     page = tab((tmp_path / "report.html").as_uri(), width=390)
     text = " ".join(page.inner_text("body").split())
     doubts = [" ".join(line.split()) for line in said if not line.startswith(("Evaluating", "Wrote"))]
-    assert sum("Warning" in line or "unheard" in line for line in doubts) == 2
+    assert sum("Neither is used" in line or "unheard" in line for line in doubts) == 2
     assert [one for one in [*doubts, "Asia/Tokyo", *(f"part-{n}.csv" for n in range(5))] if one not in text] == []
     assert text.index("are better than") < 120 and "Only for a first impression" in text
     assert "TATSI alone The model of daily patterns" in text

@@ -39,6 +39,7 @@ def closed(daemon, hours):
 
 @pytest.fixture
 def daemon(rig, cli):
+    rig.configure(input={"unit": "km/h"})
     rig.configure(
         time={"timezone": "America/New_York"}, kafka={"scope": "partition", "create_topics": True},
         forecast={"ahead": "1h"}, sensors={"screen_noise": False, "screen_spikes": False},

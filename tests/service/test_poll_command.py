@@ -12,7 +12,7 @@ from tests.service.test_outages import stopped
 from tests.service.test_polling import KEY, minute
 from tests.service.test_polling import agency as agency
 from tests.support.data import reading, stamp
-from tests.support.datex import document, flow, site, speed
+from tests.support.datex import document, flow, record, site, speed, table
 from tests.support.registries import SmallRegistry
 from tests.support.rig import COMMAND, ROOT, until
 from tests.test_docs import blocks
@@ -50,7 +50,7 @@ def test_a_small_registry_gets_readings_and_corrections_in_the_input_format(rig,
         config = rig.config(input={"format": "avro", "valid_when": ["speed>0"]}, registry={"url": registry.url})
         cli("poll", written(json.dumps(rows), "in.json"), "--once", "-c", config)
         said = cli("check", "-c", config).stdout
-    assert "80 km/h, lane 2, weight 3" in said and "70 km/h, a correction" in said
+    assert "80, lane 2, weight 3\n" in said and "80, lane 2, weight 3, a correction" in said
 
 
 def test_check_fails_on_a_feed_of_which_nothing_is_usable(rig, cli):
@@ -80,6 +80,8 @@ def test_readings_wait_while_the_broker_is_away_and_polling_goes_on(rig, broker,
 def test_the_steps_from_a_url_with_outages_to_estimates(rig, agency, monkeypatch):
     """The README's two commands, with a minute of the feed for each request."""
     shutil.copytree(ROOT / "configs", rig.folder / "configs")
+    listed = table(record("s0", ("Flow", "lane1", "anyVehicle"), ("Speed", "lane1", "anyVehicle")))
+    (rig.folder / "measurement_current.xml.gz").write_bytes(gzip.compress(listed.encode()))
     for key, value in rig.sections["kafka"].items():
         monkeypatch.setenv(f"STREAM_TATSI_KAFKA__{key.upper()}", value)
     monkeypatch.setenv("STREAM_TATSI_HTTP__PORT", "0")
