@@ -24,6 +24,7 @@ from stream_tatsi.settings.measures import FLOW, SPEED, one_of
 from stream_tatsi.settings.units import KMH_IN
 
 STANDSTILL_OCCUPANCY = 50.0  # From this percentage, a speed of zero is a queue and not an empty road.
+STUCK_ON_OCCUPANCY = 99.0  # From this percentage, a detector that counts nothing is taken to be stuck on.
 OCCUPIED = 5.0  # With no flow, less than this percentage may be a vehicle that was counted in the reading before.
 _HUGE = 1e30  # A value beyond this is cut to fit single precision. It is implausible all the same.
 _MOST_VEHICLES = 1e9
@@ -141,7 +142,7 @@ def _speeds(reported: Reported, vehicles: Array, source: Source, flags: Array) -
 
     if reported.occupancies is not None:
         occupancies = _percent(reported.occupancies, source)
-        is_stuck_on = (vehicles == 0) & (occupancies >= 100)
+        is_stuck_on = (vehicles == 0) & (occupancies >= STUCK_ON_OCCUPANCY)
         is_queue = (occupancies >= STANDSTILL_OCCUPANCY) & (occupancies <= 100) & ~is_stuck_on
         flags[(speeds == 0) & is_queue] |= STANDSTILL
     return np.asarray(speeds * np.where(is_stated, kmh_in_unit / KMH_IN[source.measure.unit], 1.0))

@@ -98,11 +98,12 @@ def test_a_typed_column_is_not_read_as_text():
         ("lane,speed,valid", [(1, 20, "true"), (2, 100, "false")], 20),
         ("lane,speed,is_estimated", [(1, 20, 0), (2, 100, 1)], 20),
         ("lane,speed,occupancy", [(1, 0, 85), (2, 0, 90)], 0),
+        ("lane,speed,count,occupancy", [(1, 49, 1, 2), (2, 0, 0, 99.89)], 49),
     ],
-    ids=["weights", "no vehicles", "invalid", "estimated", "standstill"],
+    ids=["weights", "no vehicles", "invalid", "estimated", "standstill", "stuck on"],
 )
 def test_columns_beside_a_speed_are_obeyed(written, header, rows, speed):
-    steady = [("z", stamp(300 * slot), 1, 60 + slot, rows[0][2]) for slot in range(9)]
+    steady = [("z", stamp(300 * slot), 1, 60 + slot, *rows[0][2:]) for slot in range(9)]
     result = filled(written, f"sensor_id,timestamp,{header}", [("a", stamp(0), *row) for row in rows] + steady)
     assert (first_value(result)["speed"], first_value(result)["source"]) == (speed, "observed")
 

@@ -22,10 +22,19 @@ def pems_means(path):
 
 
 def pems_sums(path):
-    """The vehicles, and the share of the ten readings that came."""
-    counts = defaultdict(dict)
+    """The vehicles in each slot that its readings cover wholly, at stations without a loop that is stuck on.
+
+    A reading covers the 30 seconds from its time on, which may reach into the next slot.
+    """
+    vehicles, seconds, stuck_on = defaultdict(float), defaultdict(int), set()
     with gzip.open(path, "rt") as file:
         for moment, station, *lanes in csv.reader(file):
             local = datetime.strptime(moment, "%m/%d/%Y %H:%M:%S").replace(tzinfo=ZoneInfo("America/Los_Angeles"))
-            counts[station, int(local.timestamp()) // 300][moment] = sum(int(count or 0) for count in lanes[::3])
-    return {cell: (sum(own.values()), len(own) / 10) for cell, own in counts.items()}
+            slot, within = divmod(int(local.timestamp()), 300)
+            inside = min(300 - within, 30)
+            for cell, part in (((station, slot), inside), ((station, slot + 1), 30 - inside)):
+                vehicles[cell] += sum(int(count or 0) for count in lanes[::3]) * part / 30
+                seconds[cell] += part
+            if "1" in lanes[1::3]:
+                stuck_on.add(station)
+    return {cell: total for cell, total in vehicles.items() if seconds[cell] == 300 and cell[0] not in stuck_on}

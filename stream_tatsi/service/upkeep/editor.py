@@ -47,7 +47,7 @@ class Editor:
         if settings.time.timezone is None:
             copies = self._stores.newest().values()
             zones = [copy.engine["identity"]["time.timezone"] for copy in copies if copy.engine]
-            if zones and zones[0] != settings.time.zone.key:
+            if zones:
                 self.remarks.append(f"Times without an offset are in {zones[0]}, the daemon's zone.")
                 return changed(settings, time={"timezone": zones[0]})
         return settings
