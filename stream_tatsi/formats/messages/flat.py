@@ -35,7 +35,7 @@ class FlatParser:
         """Return None for any other message."""
         try:
             parsed: list[FlatObject] | FlatObject = self._decode(text)
-        except ValueError:
+        except (msgspec.DecodeError, UnicodeError):
             return None
         return parsed
 
