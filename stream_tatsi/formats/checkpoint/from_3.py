@@ -112,13 +112,16 @@ def _lanes(old: State, grid: _Grid, highest: Array) -> State:
     is_weighed = (old["sensors"]["weighings"] > 0)[:, None] & (labels > 1)
     table = {"label": labels, "first": first, "latest": heard, "until": until, "sound_until": until}
     table |= {"counted": grid.time_of(lanes["counted"]), "usual": lanes["usual"], "is_weighed": is_weighed}
-    table["highest"] = highest[:, None] * (labels > 0)
-    width = int(np.flatnonzero(labels.any(axis=0)).max(initial=0)) + 1
+    table["highest"] = np.broadcast_to(highest[:, None], labels.shape)
+    is_taken = labels > 0
+    width = int(np.flatnonzero(is_taken.any(axis=0)).max(initial=0)) + 1
+    for name, column in table.items():
+        table[name] = np.where(is_taken, column, np.zeros_like(column))[:, :width].copy()
 
     sensors = old["sensors"]
     has_lanes = (labels > 1).any(axis=1)
     return {
-        "lanes": {name: np.ascontiguousarray((column * (labels > 0))[:, :width]) for name, column in table.items()},
+        "lanes": table,
         "sensors": {
             "first": np.where(has_lanes, np.where(labels > 1, first, 2**62).min(axis=1), 0),
             "weighed": grid.time_of(sensors["weighed"]),
