@@ -157,16 +157,19 @@ def test_what_replay_sends_is_read_as_the_file_was(written, registry, name, meas
     feeds = [read_feed([path], one) for one in each_measure(settings).values()]
     convert = in_format(settings, False)
     sent = list(replay.messages(feeds, {"a": 0, "b": 0}))
-    assert sum(one.readings for one in sent) == sum(map(len, feeds))
+    messages = 6 * (2 if rows == [",0,0.9,", "5,60,0,"] else 1)  # A station's second value has a message of its own.
+    assert (len(sent), sum(one.readings for one in sent)) == (messages, sum(map(len, feeds)))
     records = [Record(0, at, 0, None, convert(one.value)) for at, one in enumerate(sent)]
     for feed in feeds:
         found, _ = Codecs(feed.settings).decode(records, rejections := [])
         assert not rejections and rows_of(found) == rows_of(feed.readings(slice(None)))
+        if feed.settings.input.chosen != "speed":  # Nothing depends on a speed's duration.
+            assert set(found.durations[found.values >= 0].tolist()) == {300_000}
 
 
 def rows_of(readings):
     readings = readings.pick(readings.values >= 0)
-    names = "ids", "times", "values", "lanes", "durations", "estimated"
+    names = "ids", "times", "values", "lanes", "estimated"
     columns = [getattr(readings, name).tolist() for name in names]
     columns.append((readings.flags & (RATE | INCONSISTENT)).tolist())
     return sorted(zip(*columns, strict=True))

@@ -118,7 +118,8 @@ def _details_among(keys: tuple[str, ...], measure: str, is_own: bool, taken: fro
         elif measure != OCCUPANCY and names.is_a(OCCUPANCY, key):
             found[Role.OCCUPANCY] = key
     if measure != FLOW:
-        count_names = _COUNT_NAMES if measure == SPEED else _FLOW_NAMES
+        flow_names = (FLOW,) if is_own else _FLOW_NAMES  # In our own form, `count` is only a speed's weight.
+        count_names = _COUNT_NAMES if measure == SPEED else flow_names
         if counts := [by_name[name] for name in count_names if name in by_name]:
             found[Role.VEHICLES] = counts[0]
     if is_own:

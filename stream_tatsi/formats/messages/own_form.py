@@ -19,6 +19,7 @@ from stream_tatsi.engine.readings import (
     RATE,
     STANDSTILL,
     UNIT_STATED,
+    UNKNOWN_DURATION,
     UNKNOWN_DURATION_TO_END,
     WHOLE_STATION,
     Readings,
@@ -60,10 +61,13 @@ def input_texts(by_measure: Mapping[str, Readings], unit: str, marked: bool = Tr
     lanes: dict[_Head, dict[tuple[int, int], _Members]] = {}
     sizes = Counter[_Head]()
     has_unit: set[_Head] = set()
+    periods = _periods_of_counts(by_measure)
     for measure, readings in by_measure.items():
         seen = Counter[tuple[_Head, int]]()
         columns = _heads(readings), readings.lanes.tolist(), _members(readings, measure), readings.flags.tolist()
         for head, lane, members, flags in zip(*columns, strict=True):
+            if measure == SPEED and head.duration == UNKNOWN_DURATION and periods:
+                head = head._replace(duration=periods.get((head.sensor, head.time), UNKNOWN_DURATION))
             seen[head, lane] += 1  # A second value for a lane is listed apart, with the same number.
             sizes[head] += 1
             known = lanes.setdefault(head, {}).setdefault((lane, seen[head, lane]), {})
@@ -84,6 +88,17 @@ def input_texts(by_measure: Mapping[str, Readings], unit: str, marked: bool = Tr
         start = {"sensor_id": quoted(head.sensor), "timestamp": f'"{stamp}"'}
         for number, body in enumerate(bodies):
             yield InputText(head.sensor, _object(start | body | shared), head.time, 0 if number else sizes[head])
+
+
+def _periods_of_counts(by_measure: Mapping[str, Readings]) -> dict[tuple[str, int], int]:
+    """Return the durations of flows and occupancies by sensor and time, so that a speed can share their message."""
+    periods: dict[tuple[str, int], int] = {}
+    for measure, readings in by_measure.items():
+        if measure != SPEED and SPEED in by_measure:
+            known = readings.pick(readings.durations >= 0)
+            moments = zip(known.ids.tolist(), known.times.tolist(), strict=True)
+            periods.update(zip(moments, known.durations.tolist(), strict=True))
+    return periods
 
 
 def _heads(readings: Readings) -> Iterator[_Head]:
